@@ -1,0 +1,158 @@
+import { JSCallback, type Pointer, ptr, read } from "bun:ffi";
+import { bindFailure } from "./bindings.ts";
+import { checked } from "./errors.ts";
+import { allocatePinned, errno, setReceiveBuffer } from "./libc.ts";
+import { netfilterLog, nfnetlink } from "./libraries.ts";
+import { MAX_COPY_RANGE, MESSAGE_SIZE, Receiver, readHardwareAddress } from "./receiver.ts";
+
+const NFULNL_COPY_PACKET = 2;
+const NFULNL_CFG_F_SEQ = 1;
+/** The kernel fills a buffer of this size with a batch; it must fit into one of the receiver's slots. */
+const BATCH_BYTES = 32 * 1024;
+
+/** A copy of a packet that has gone on its way. The object and its bytes are reused after the handler. */
+export interface LoggedPacket {
+  hook: number;
+  mark: number;
+  /** The sender's Ethernet address as a 48-bit number, or 0. */
+  hardwareAddress: number;
+  sequence: number;
+  /** The packet is `buffer` from `offset` for `length` bytes. */
+  readonly buffer: Buffer;
+  offset: number;
+  length: number;
+}
+
+export interface PacketLogOptions {
+  copyRange?: number;
+  /** The kernel sends a batch when it has this many packets, or after `batchTime` milliseconds (in steps of 10). */
+  batchSize?: number;
+  batchTime?: number;
+  socketBuffer?: number;
+  /** Gets what the handler throws. Without it, `process` throws that. */
+  onError?: (error: unknown) => void;
+  /** A descriptor whose being readable ends a wait in `process`. */
+  wakeFd?: number;
+}
+
+/** A bound NFLOG group. It belongs to the thread that made it. */
+export class PacketLog {
+  readonly fd: number;
+  /** Packets that did not fit into the socket's buffer, from the gaps in their sequence numbers. */
+  lost = 0;
+  private readonly library = netfilterLog();
+  private readonly handle: Pointer;
+  private readonly callback: JSCallback;
+  private readonly receiver: Receiver;
+  private readonly packet: LoggedPacket;
+  private readonly result = allocatePinned(8);
+  private readonly resultAddress = ptr(this.result);
+  private group: Pointer | null;
+  private nextSequence = 0;
+  private busy = false;
+  private thrown: { error: unknown } | undefined;
+
+  constructor(number: number, handler: (packet: LoggedPacket) => void, options: PacketLogOptions = {}) {
+    if (!Number.isInteger(number) || number < 0 || number > 0xffff)
+      throw new RangeError(`a log group is 0 to 65535, not ${number}`);
+    const { library } = this;
+    const handle = library.nflog_open() as Pointer | null;
+    if (handle === null) throw bindFailure("log", number, errno());
+    this.handle = handle;
+    this.fd = library.nflog_fd(handle);
+    this.receiver = new Receiver(this.fd, options.wakeFd);
+    this.packet = {
+      hook: 0,
+      mark: 0,
+      hardwareAddress: 0,
+      sequence: 0,
+      buffer: this.receiver.buffer,
+      offset: 0,
+      length: 0,
+    };
+    const deliver = (_group: Pointer, _message: Pointer, data: Pointer): number => {
+      try {
+        if (this.load(data)) handler(this.packet);
+      } catch (error) {
+        if (options.onError) options.onError(error);
+        else this.thrown ??= { error };
+      }
+      return 0;
+    };
+    this.callback = new JSCallback(deliver, { args: ["ptr", "ptr", "ptr", "ptr"], returns: "i32" });
+    nfnetlink().nfnl_set_rcv_buffer_size(library.nflog_nfnlh(handle), MESSAGE_SIZE);
+    if (options.socketBuffer !== undefined) setReceiveBuffer(this.fd, options.socketBuffer);
+
+    this.group = library.nflog_bind_group(handle, number) as Pointer | null;
+    try {
+      const { group } = this;
+      if (group === null) throw bindFailure("log", number, errno());
+      library.nflog_callback_register(group, this.callback.ptr, null);
+      checked(library.nflog_set_flags(group, NFULNL_CFG_F_SEQ), "number the log's packets");
+      checked(library.nflog_set_nlbufsiz(group, BATCH_BYTES), "set the log's buffer");
+      checked(
+        library.nflog_set_mode(group, NFULNL_COPY_PACKET, options.copyRange ?? MAX_COPY_RANGE),
+        "set the copy range",
+      );
+      checked(library.nflog_set_qthresh(group, options.batchSize ?? 32), "set the log's batch size");
+      checked(library.nflog_set_timeout(group, Math.ceil((options.batchTime ?? 10) / 10)), "set the log's batch time");
+      if (options.socketBuffer !== undefined) setReceiveBuffer(this.fd, options.socketBuffer); // nflog_set_nlbufsiz shrinks it.
+    } catch (error) {
+      this.release();
+      throw error;
+    }
+  }
+
+  /** How often the socket's buffer was full (ENOBUFS). */
+  get overruns(): number {
+    return this.receiver.overruns;
+  }
+
+  /** Blocks for up to `timeout` milliseconds, runs the handler on what has come, and returns the number of batches. */
+  process(timeout: number): number {
+    if (this.group === null || this.busy) throw new Error("the log is closed, or this is a call from its own handler");
+    const count = this.receiver.receive(timeout);
+    this.busy = true;
+    for (let slot = 0; slot < count; slot++) {
+      this.library.nflog_handle_packet(this.handle, this.receiver.address(slot), this.receiver.length(slot));
+    }
+    this.busy = false;
+    const { thrown } = this;
+    this.thrown = undefined;
+    if (thrown) throw thrown.error;
+    return count;
+  }
+
+  close(): void {
+    if (this.busy) throw new Error("the log cannot be closed from inside its handler");
+    if (this.group !== null) this.release();
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  private release(): void {
+    if (this.group !== null) this.library.nflog_unbind_group(this.group);
+    this.group = null;
+    this.library.nflog_close(this.handle);
+    this.callback.close();
+  }
+
+  private load(data: Pointer): boolean {
+    const { library, packet, resultAddress } = this;
+    const header = library.nflog_get_msg_packet_hdr(data);
+    if (header === null) return false;
+    packet.hook = read.u8(header, 2); // struct nfulnl_msg_packet_hdr: __be16 hw_protocol, __u8 hook.
+    packet.mark = library.nflog_get_nfmark(data);
+    packet.hardwareAddress = readHardwareAddress(library.nflog_get_packet_hw(data));
+    if (library.nflog_get_seq(data, resultAddress) === 0) {
+      packet.sequence = this.result.readUInt32LE(0);
+      this.lost += (packet.sequence - this.nextSequence) >>> 0;
+      this.nextSequence = packet.sequence + 1;
+    }
+    packet.length = Math.max(0, library.nflog_get_payload(data, resultAddress));
+    packet.offset = this.receiver.locate(read.ptr(resultAddress), packet.length);
+    return true;
+  }
+}

@@ -1,0 +1,136 @@
+import { type Pointer, ptr, read } from "bun:ffi";
+import { allocatePinned } from "./libc.ts";
+import { netfilterQueue } from "./libraries.ts";
+import { type Receiver, readHardwareAddress } from "./receiver.ts";
+import { Verdict } from "./verdicts.ts";
+
+export const Hook = { prerouting: 0, input: 1, forward: 2, output: 3, postrouting: 4 } as const;
+
+type Send = (id: number, verdict: Verdict, mark?: number, payload?: Uint8Array) => void;
+
+/** A packet that waits in the kernel for exactly one verdict. `payload` replaces it from the IP header on. */
+abstract class WaitingPacket {
+  id = 0;
+  /** A verdict was given, or the duty to give one has passed to a retained copy. */
+  settled = false;
+  protected readonly send: Send;
+
+  constructor(send: Send) {
+    this.send = send;
+  }
+
+  accept(mark?: number, payload?: Uint8Array): void {
+    this.decide(Verdict.accept, mark, payload);
+  }
+
+  drop(): void {
+    this.decide(Verdict.drop);
+  }
+
+  /** Runs the same hook again. Set a mark that the rule tests, or the packet comes straight back. */
+  repeat(mark?: number, payload?: Uint8Array): void {
+    this.decide(Verdict.repeat, mark, payload);
+  }
+
+  decide(verdict: Verdict, mark?: number, payload?: Uint8Array): void {
+    this.expectUnsettled();
+    this.send(this.id, verdict, mark, payload);
+    this.settled = true;
+  }
+
+  protected expectUnsettled(): void {
+    if (this.settled) throw new Error(`packet ${this.id} already has a verdict, or was retained`);
+  }
+}
+
+/** A copy that outlives the handler. The kernel holds the packet until the verdict, or until the queue closes. */
+export class RetainedPacket extends WaitingPacket {
+  readonly payload: Buffer;
+
+  constructor(send: Send, id: number, payload: Buffer) {
+    super(send);
+    this.id = id;
+    this.payload = payload;
+  }
+}
+
+/** The handler's view of a packet. The queue reuses this object and its bytes: call `retain` to keep them. */
+export class QueuedPacket extends WaitingPacket {
+  hook = 0;
+  /** The payload, without allocation, is `buffer` from `offset` for `length` bytes. */
+  readonly buffer: Buffer;
+  offset = 0;
+  length = 0;
+  private readonly library = netfilterQueue();
+  private readonly receiver: Receiver;
+  private readonly result = allocatePinned(16);
+  private readonly resultAddress = ptr(this.result);
+  private data: Pointer | null = null;
+
+  constructor(send: Send, receiver: Receiver) {
+    super(send);
+    this.receiver = receiver;
+    this.buffer = receiver.buffer;
+  }
+
+  /** Points this view at the library's `struct nfq_data`. False for a message that is no packet. */
+  load(data: Pointer): boolean {
+    const header = this.library.nfq_get_msg_packet_hdr(data);
+    if (header === null) return false;
+    // struct nfqnl_msg_packet_hdr, packed: __be32 packet_id, __be16 hw_protocol, __u8 hook.
+    this.id =
+      ((read.u8(header, 0) << 24) | (read.u8(header, 1) << 16) | (read.u8(header, 2) << 8) | read.u8(header, 3)) >>> 0;
+    this.hook = read.u8(header, 6);
+    this.length = Math.max(0, this.library.nfq_get_payload(data, this.resultAddress));
+    this.offset = this.receiver.locate(read.ptr(this.resultAddress), this.length);
+    this.data = data;
+    this.settled = false;
+    return true;
+  }
+
+  /** The library's record lives on its stack, and is gone when the handler returns. */
+  unload(): void {
+    this.data = null;
+  }
+
+  get payload(): Buffer {
+    return this.buffer.subarray(this.offset, this.offset + this.length);
+  }
+
+  get mark(): number {
+    return this.library.nfq_get_nfmark(this.loaded());
+  }
+
+  /** The sender's Ethernet address as a 48-bit number; 0 when there is none, as for a local packet. */
+  get hardwareAddress(): number {
+    return readHardwareAddress(this.library.nfq_get_packet_hw(this.loaded()));
+  }
+
+  /** Interface indexes; 0 where the hook has none. The physical ones are a bridge's ports. */
+  get interfaces(): { input: number; output: number; physicalInput: number; physicalOutput: number } {
+    const data = this.loaded();
+    return {
+      input: this.library.nfq_get_indev(data),
+      output: this.library.nfq_get_outdev(data),
+      physicalInput: this.library.nfq_get_physindev(data),
+      physicalOutput: this.library.nfq_get_physoutdev(data),
+    };
+  }
+
+  /** Milliseconds since the epoch. The kernel stamps received packets only, and only while something asks it to. */
+  get time(): number | undefined {
+    if (this.library.nfq_get_timestamp(this.loaded(), this.resultAddress) < 0) return undefined;
+    return Number(this.result.readBigInt64LE(0)) * 1000 + Number(this.result.readBigInt64LE(8)) / 1000;
+  }
+
+  retain(): RetainedPacket {
+    this.expectUnsettled();
+    this.settled = true;
+    return new RetainedPacket(this.send, this.id, Buffer.from(this.payload));
+  }
+
+  private loaded(): Pointer {
+    if (this.data === null) throw new Error("a packet can be read only inside its handler; use retain() to keep it");
+    return this.data;
+  }
+}

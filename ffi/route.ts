@@ -1,0 +1,125 @@
+// The kernel's links, addresses, neighbours and default routes, from linux/rtnetlink.h. Reading needs no privilege.
+import { failure } from "./errors.ts";
+import { AF_INET, AF_INET6 } from "./libc.ts";
+import { findAttribute, NETLINK_ROUTE, NetlinkSocket, NLM_F_DUMP } from "./netlink.ts";
+
+const RTM = { getLink: 18, getAddress: 22, getRoute: 26, newNeighbour: 28, deleteNeighbour: 29, getNeighbour: 30 };
+/** RTMGRP_LINK, _NEIGH, _IPV4_IFADDR, _IPV4_ROUTE, _IPV6_IFADDR and _IPV6_ROUTE. */
+const GROUPS = 0x1 | 0x4 | 0x10 | 0x40 | 0x100 | 0x400;
+/** The sizes of struct ifinfomsg, ifaddrmsg, ndmsg and rtmsg. */
+const HEADER = { link: 16, address: 8, neighbour: 12, route: 12 };
+const IFLA_IFNAME = 3;
+const IFA_ADDRESS = 1;
+const IFA_LOCAL = 2;
+const NDA_DST = 1;
+const NDA_LLADDR = 2;
+const RTA_OIF = 4;
+const RTA_MULTIPATH = 9;
+const RTN_UNICAST = 1;
+const NUD_REACHABLE = 0x02;
+const NUD_FAILED = 0x20;
+const NUD_NOARP = 0x40;
+
+export interface InterfaceAddress {
+  link: number;
+  address: Uint8Array;
+  prefixLength: number;
+}
+
+export interface Neighbour {
+  link: number;
+  address: Uint8Array;
+  /** 0 for one that is gone, or has no Ethernet address. */
+  mac: number;
+  reachable: boolean;
+}
+
+export interface Topology {
+  /** Names by index. */
+  links: Map<number, string>;
+  addresses: InterfaceAddress[];
+  /** The links that a default route leaves by. */
+  uplinks: Set<number>;
+}
+
+function isIp(body: Buffer): boolean {
+  return body[0] === AF_INET || body[0] === AF_INET6;
+}
+
+function readNeighbour(type: number, body: Buffer): Neighbour | undefined {
+  const address = findAttribute(body, NDA_DST, HEADER.neighbour);
+  const hardware = findAttribute(body, NDA_LLADDR, HEADER.neighbour);
+  const state = body.readUInt16LE(8);
+  if (!isIp(body) || !address) return undefined;
+  const present = type === RTM.newNeighbour && hardware?.length === 6 && !(state & (NUD_FAILED | NUD_NOARP));
+  return {
+    link: body.readInt32LE(4),
+    address: Uint8Array.from(address),
+    mac: present ? hardware.readUIntBE(0, 6) : 0,
+    reachable: state === NUD_REACHABLE,
+  };
+}
+
+function dump(type: number, headerSize: number, onMessage: (body: Buffer, type: number) => void): void {
+  const socket = new NetlinkSocket(NETLINK_ROUTE);
+  try {
+    const code = socket.request(type, NLM_F_DUMP, [new Uint8Array(headerSize)], (answer, body) =>
+      onMessage(body, answer),
+    );
+    if (code !== 0) throw failure("read the network's state", code);
+  } finally {
+    socket.close();
+  }
+}
+
+export function readTopology(): Topology {
+  const topology: Topology = { links: new Map(), addresses: [], uplinks: new Set() };
+  dump(RTM.getLink, HEADER.link, (body) => {
+    topology.links.set(
+      body.readInt32LE(4),
+      findAttribute(body, IFLA_IFNAME, HEADER.link)?.subarray(0, -1).toString() ?? "",
+    );
+  });
+  dump(RTM.getAddress, HEADER.address, (body) => {
+    // On a point-to-point link IFA_ADDRESS is the peer's.
+    const address = findAttribute(body, IFA_LOCAL, HEADER.address) ?? findAttribute(body, IFA_ADDRESS, HEADER.address);
+    if (isIp(body) && address)
+      topology.addresses.push({ link: body.readInt32LE(4), address: Uint8Array.from(address), prefixLength: body[1] });
+  });
+  dump(RTM.getRoute, HEADER.route, (body) => {
+    if (!isIp(body) || body[1] !== 0 || body[7] !== RTN_UNICAST) return;
+    const link = findAttribute(body, RTA_OIF, HEADER.route);
+    if (link) topology.uplinks.add(link.readInt32LE(0));
+    const hops = findAttribute(body, RTA_MULTIPATH, HEADER.route); // Each a struct rtnexthop: length, flags, hops, link.
+    for (let at = 0; hops && at + 8 <= hops.length; at += Math.max(8, hops.readUInt16LE(at)))
+      topology.uplinks.add(hops.readInt32LE(at + 4));
+  });
+  return topology;
+}
+
+export function readNeighbours(onNeighbour: (neighbour: Neighbour) => void): void {
+  dump(RTM.getNeighbour, HEADER.neighbour, (body, type) => {
+    const neighbour = readNeighbour(type, body);
+    if (neighbour) onNeighbour(neighbour);
+  });
+}
+
+export class RouteEvents {
+  private readonly socket = new NetlinkSocket(NETLINK_ROUTE, GROUPS);
+
+  /** Gives the changed neighbours. Says whether the topology has changed, and whether events were lost. */
+  read(onNeighbour: (neighbour: Neighbour) => void): { changed: boolean; lost: boolean } {
+    let changed = false;
+    const complete = this.socket.readEvents((type, body) => {
+      const isNeighbour = type >= RTM.newNeighbour && type <= RTM.getNeighbour;
+      const neighbour = isNeighbour && readNeighbour(type, body);
+      if (neighbour) onNeighbour(neighbour);
+      changed ||= !isNeighbour;
+    });
+    return { changed, lost: !complete };
+  }
+
+  close(): void {
+    this.socket.close();
+  }
+}

@@ -1,0 +1,59 @@
+import { type Pointer, ptr } from "bun:ffi";
+import { checked } from "./errors.ts";
+import { allocatePinned, libc } from "./libc.ts";
+import { netfilterQueue } from "./libraries.ts";
+import { MAX_COPY_RANGE } from "./receiver.ts";
+
+export const Verdict = { drop: 0, accept: 1, repeat: 4 } as const;
+export type Verdict = (typeof Verdict)[keyof typeof Verdict];
+
+/** Below the default net.core.wmem_default, which bounds one netlink write. */
+const CAPACITY = 128 * 1024;
+const NFNL_SUBSYS_QUEUE = 3;
+const NFQNL_MSG_VERDICT = 1;
+const NLM_F_REQUEST = 1;
+/** struct nlmsghdr and struct nfgenmsg. */
+const HEADER_SIZE = 16 + 4;
+/** The header, the verdict, the mark, and the payload's attribute header and padding. */
+const OVERHEAD = HEADER_SIZE + 12 + 8 + 8;
+
+/** Gathers verdicts, each with its own mark and payload, so that one system call delivers them all. */
+export class VerdictBatch {
+  private readonly library = netfilterQueue();
+  private readonly buffer = allocatePinned(CAPACITY);
+  private readonly base = ptr(this.buffer);
+  private readonly fd: number;
+  private readonly queue: number;
+  private length = 0;
+
+  constructor(fd: number, queue: number) {
+    this.fd = fd;
+    this.queue = queue;
+  }
+
+  add(id: number, verdict: Verdict, mark?: number, payload?: Uint8Array): void {
+    const size = payload?.length ?? 0;
+    if (payload && (size === 0 || size > MAX_COPY_RANGE)) {
+      throw new RangeError(`a replacement payload has 1 to ${MAX_COPY_RANGE} bytes, not ${size}`);
+    }
+    if (this.length + OVERHEAD + size > CAPACITY) this.flush();
+    const { buffer, length: at } = this;
+    buffer.writeUInt32LE(HEADER_SIZE, at);
+    buffer.writeUInt16LE((NFNL_SUBSYS_QUEUE << 8) | NFQNL_MSG_VERDICT, at + 4);
+    buffer.writeUInt16LE(NLM_F_REQUEST, at + 6);
+    for (let zero = 8; zero < HEADER_SIZE; zero += 4) buffer.writeUInt32LE(0, at + zero);
+    buffer.writeUInt16BE(this.queue, at + 18);
+    const message = (this.base + at) as Pointer;
+    this.library.nfq_nlmsg_verdict_put(message, id | 0, verdict);
+    if (mark !== undefined) this.library.nfq_nlmsg_verdict_put_mark(message, mark >>> 0);
+    if (payload) this.library.nfq_nlmsg_verdict_put_pkt(message, payload, size);
+    this.length += buffer.readUInt32LE(at);
+  }
+
+  flush(): void {
+    const { length } = this;
+    if (length === 0) return;
+    this.length = 0;
+    checked(libc.sendto(this.fd, this.base, length, 0, null, 0), "send verdicts");
+  }
+}
