@@ -1,0 +1,98 @@
+/** An IP address has 4 or 16 bytes, in network order. */
+export interface Prefix {
+  address: Uint8Array;
+  length: number;
+}
+
+const IPV4 = /^(0|[1-9]\d{0,2})\.(0|[1-9]\d{0,2})\.(0|[1-9]\d{0,2})\.(0|[1-9]\d{0,2})$/;
+const MAC = /^[\da-f]{2}([:-])[\da-f]{2}(\1[\da-f]{2}){4}$/i;
+
+function parseIpv4(text: string): Uint8Array | undefined {
+  const parts = IPV4.exec(text)?.slice(1).map(Number);
+  return parts?.every((part) => part < 256) ? Uint8Array.from(parts) : undefined;
+}
+
+function parseGroups(text: string, last: boolean): number[] | undefined {
+  const bytes: number[] = [];
+  const groups = text === "" ? [] : text.split(":");
+  for (const [index, group] of groups.entries()) {
+    const ipv4 = last && index === groups.length - 1 ? parseIpv4(group) : undefined;
+    if (ipv4) bytes.push(...ipv4);
+    else if (/^[\da-f]{1,4}$/i.test(group))
+      bytes.push(Number.parseInt(group, 16) >> 8, Number.parseInt(group, 16) & 0xff);
+    else return undefined;
+  }
+  return bytes;
+}
+
+/** An IPv4-mapped IPv6 address gives the IPv4 address, which is what travels on the wire. */
+export function parseAddress(text: string): Uint8Array | undefined {
+  if (!text.includes(":")) return parseIpv4(text);
+  const halves = text.split("::");
+  const head = parseGroups(halves[0], halves.length === 1);
+  const tail = parseGroups(halves[1] ?? "", true);
+  if (halves.length > 2 || !head || !tail) return undefined;
+  const size = head.length + tail.length;
+  if (halves.length === 1 ? size !== 16 : size > 14) return undefined;
+  const address = new Uint8Array(16);
+  address.set(head);
+  address.set(tail, 16 - tail.length);
+  const mapped = address.subarray(0, 12).every((byte, index) => byte === (index < 10 ? 0 : 0xff));
+  return mapped ? address.slice(12) : address;
+}
+
+/** RFC 5952. */
+export function formatAddress(address: Uint8Array): string {
+  if (address.length === 4) return address.join(".");
+  const groups = Array.from({ length: 8 }, (_, index) =>
+    ((address[2 * index] << 8) | address[2 * index + 1]).toString(16),
+  );
+  for (let run = 8; run >= 2; run--) {
+    for (let at = 0; at + run <= 8; at++) {
+      if (groups.slice(at, at + run).every((group) => group === "0")) {
+        return `${groups.slice(0, at).join(":")}::${groups.slice(at + run).join(":")}`;
+      }
+    }
+  }
+  return groups.join(":");
+}
+
+/** The bits of byte `index` that a prefix of `length` bits fixes. */
+export function maskByte(length: number, index: number): number {
+  return (0xff00 >> Math.max(0, Math.min(8, length - 8 * index))) & 0xff;
+}
+
+/** An address, or an address and a length. Bits past the length are cleared. */
+export function parsePrefix(text: string): Prefix | undefined {
+  const [, host, bits] = /^([^/]+)(?:\/(\d{1,3}))?$/.exec(text) ?? [];
+  const address = host === undefined ? undefined : parseAddress(host);
+  if (!address) return undefined;
+  const mappedBits = address.length === 4 && host.includes(":") ? 96 : 0;
+  const length = bits === undefined ? address.length * 8 : Number(bits) - mappedBits;
+  if (length < 0 || length > address.length * 8) return undefined;
+  return { address: address.map((byte, index) => byte & maskByte(length, index)), length };
+}
+
+export function formatPrefix({ address, length }: Prefix): string {
+  return formatAddress(address) + (length === address.length * 8 ? "" : `/${length}`);
+}
+
+export function prefixContains(prefix: Prefix, address: Uint8Array): boolean {
+  if (prefix.address.length !== address.length) return false;
+  for (let index = 0; index * 8 < prefix.length; index++) {
+    if ((address[index] ^ prefix.address[index]) & maskByte(prefix.length, index)) return false;
+  }
+  return true;
+}
+
+/** An Ethernet address is a 48-bit number; 0 stands for none. */
+export function parseMac(text: string): number | undefined {
+  return MAC.test(text) ? Number.parseInt(text.replace(/[:-]/g, ""), 16) : undefined;
+}
+
+export function formatMac(mac: number): string {
+  return mac
+    .toString(16)
+    .padStart(12, "0")
+    .replace(/..(?!$)/g, "$&:");
+}

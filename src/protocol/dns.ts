@@ -1,0 +1,106 @@
+// RFC 1035, section 4.
+import { escapeByte, isPlain, lowerCase, MAX_NAME } from "./name.ts";
+import { Expect, type Reading, Status } from "./reading.ts";
+
+export const DNS_PORT = 53;
+export const DNS_HEADER = 12;
+/** A record's type, class, time to live and data length. */
+export const RECORD_FIELDS = 10;
+
+const QR = 0x80;
+const OPCODE = 0x78;
+const CNAME = 5;
+const MAX_LABEL = 63;
+const POINTER = 0xc0;
+const MAX_STEPS = 256;
+const MAX_ALIASES = 32;
+
+/** The offset after the name at `from`, or -1. */
+export function skipName(bytes: Buffer, from: number, end: number): number {
+  for (let at = from; at < end; at += bytes[at] + 1) {
+    if (bytes[at] === 0) return at + 1;
+    if (bytes[at] >= POINTER) return at + 2 <= end ? at + 2 : -1;
+    if (bytes[at] > MAX_LABEL) break;
+  }
+  return -1;
+}
+
+/** A dot inside a label is escaped, so that it cannot pass for a boundary. "" for the root or a broken name. */
+function expandName(bytes: Buffer, message: number, from: number, end: number): string {
+  let name = "";
+  let size = 0;
+  for (let at = from, steps = 0; at < end && steps < MAX_STEPS; steps++) {
+    const length = bytes[at];
+    if (length === 0) return name.slice(-MAX_NAME);
+    if (length >= POINTER && at + 2 <= end) {
+      at = message + (bytes.readUInt16BE(at) & 0x3fff);
+      continue;
+    }
+    size += length + 1;
+    if (length > MAX_LABEL || at + length >= end || size > MAX_NAME + 1) break;
+    if (name !== "") name += ".";
+    for (const last = at++ + length; at <= last; at++) {
+      name +=
+        isPlain(bytes[at]) && bytes[at] !== 0x2e ? String.fromCharCode(lowerCase(bytes[at])) : escapeByte(bytes[at]);
+    }
+  }
+  return "";
+}
+
+/** The offset after the one question of a standard query or its answer, or -1. */
+export function skipQuestion(bytes: Buffer, start: number, end: number): number {
+  if (start + DNS_HEADER > end || !isStandard(bytes, start)) return -1;
+  const at = skipName(bytes, start + DNS_HEADER, end);
+  return at < 0 || at + 4 > end ? -1 : at + 4;
+}
+
+function isStandard(bytes: Buffer, start: number): boolean {
+  return (bytes[start + 2] & OPCODE) === 0 && bytes.readUInt16BE(start + 4) === 1;
+}
+
+/** Calls `visit` with the type and the offsets of each of the first `count` records that is whole. */
+export function visitRecords(
+  bytes: Buffer,
+  from: number,
+  end: number,
+  count: number,
+  visit: (type: number, data: number, dataEnd: number, record: number) => void,
+): void {
+  for (let at = from, index = 0; index < count; index++) {
+    const fields = skipName(bytes, at, end);
+    if (fields < 0 || fields + RECORD_FIELDS > end) return;
+    const dataEnd = fields + RECORD_FIELDS + bytes.readUInt16BE(fields + 8);
+    if (dataEnd > end) return;
+    visit(bytes.readUInt16BE(fields), fields + RECORD_FIELDS, dataEnd, at);
+    at = dataEnd;
+  }
+}
+
+/** Reads one whole message, as a UDP datagram holds it. */
+export function readDns(bytes: Buffer, start: number, end: number, reading: Reading): Status {
+  reading.begin("dns");
+  const records = skipQuestion(bytes, start, end);
+  if (records < 0) return Status.notMine;
+  reading.addName(expandName(bytes, start, start + DNS_HEADER, end));
+  reading.answer = (bytes[start + 2] & QR) !== 0;
+  if (reading.answer) {
+    visitRecords(bytes, records, end, bytes.readUInt16BE(start + 6), (type, data) => {
+      const alias = type === CNAME && reading.aliases.length < MAX_ALIASES ? expandName(bytes, start, data, end) : "";
+      if (alias !== "") reading.aliases.push(alias);
+    });
+  }
+  return reading.finish(end - start, Expect.dns);
+}
+
+/** Reads one message of a TCP stream, where each has its length in front. One that asks nothing is stepped over. */
+export function readDnsStream(bytes: Buffer, start: number, end: number, reading: Reading): Status {
+  reading.begin("dns");
+  const message = start + 2;
+  if (message > end) return Status.more;
+  const messageEnd = message + bytes.readUInt16BE(start);
+  if (messageEnd < message + DNS_HEADER) return Status.notMine;
+  if (message + DNS_HEADER <= end && bytes.readUInt16BE(message + 4) > 1) return Status.notMine;
+  if (messageEnd > end) return Status.more;
+  readDns(bytes, message, messageEnd, reading);
+  return reading.finish(messageEnd - start, Expect.dns);
+}

@@ -1,0 +1,43 @@
+export const PROTOCOLS = ["http", "tls", "quic", "dns"] as const;
+export type Protocol = (typeof PROTOCOLS)[number];
+
+/** Every reader answers one of these. With `more` it may already have found names. */
+export const Status = { done: 0, more: 1, notMine: 2 } as const;
+export type Status = (typeof Status)[keyof typeof Status];
+
+/** What a stream holds next. */
+export const Expect = { anything: 0, request: 1, chunk: 2, dns: 3, opaque: 4 } as const;
+export type Expect = (typeof Expect)[keyof typeof Expect];
+
+/** One reusable record of what a reader found in a message. */
+export class Reading {
+  protocol: Protocol = "http";
+  /** The names that the client asks for. */
+  readonly names: string[] = [];
+  /** The message is a DNS answer, and `aliases` are its CNAME targets. */
+  answer = false;
+  readonly aliases: string[] = [];
+  /** Bytes up to the next message, a body included; it may reach past the bytes given. */
+  length = 0;
+  next: Expect = Expect.opaque;
+
+  begin(protocol: Protocol): void {
+    this.protocol = protocol;
+    this.answer = false;
+    this.names.length = 0;
+    this.aliases.length = 0;
+  }
+
+  addName(name: string): void {
+    if (name !== "" && !this.names.includes(name)) this.names.push(name);
+  }
+
+  finish(length: number, next: Expect): Status {
+    this.length = length;
+    this.next = next;
+    return Status.done;
+  }
+}
+
+/** Reads the message that begins at `start`. It keeps no state: after `more`, call it again with a longer run. */
+export type Reader = (bytes: Buffer, start: number, end: number, reading: Reading) => Status;
