@@ -1,0 +1,83 @@
+import { Expect } from "../protocol/reading.ts";
+import { Counter } from "./counters.ts";
+import { MAX_FLOW_AGE, MAX_FLOWS } from "./limits.ts";
+import { PendingStore } from "./pending.ts";
+import { FlowTable } from "./table.ts";
+
+/** We know where the next message begins: we saw the SYN, or have read a message. */
+export const ANCHORED = 1;
+export const BLOCKED = 2;
+export const DNS = 4;
+
+/** What we remember of each flow, in arrays by slot. When they are full, the flow that idled longest goes. */
+export class Flows {
+  readonly table = new FlowTable(MAX_FLOWS);
+  readonly expect = new Uint8Array(MAX_FLOWS + 1);
+  readonly flags = new Uint8Array(MAX_FLOWS + 1);
+  /** TCP: the sequence number of the next message. */
+  readonly next = new Int32Array(MAX_FLOWS + 1);
+  /** TCP: the sequence number after the SYN. QUIC: the tag of the newest connection between these ports. */
+  readonly origin = new Int32Array(MAX_FLOWS + 1);
+  readonly pending: PendingStore;
+  private readonly seen = new Float64Array(MAX_FLOWS + 1);
+  private nextExpiry = 0;
+
+  constructor(counters: Float64Array) {
+    this.pending = new PendingStore((slot, pending) => {
+      if (pending.misses === 0) counters[Counter.forgotten]++;
+      this.loseAnchor(slot);
+    });
+  }
+
+  /** The slot of `table.key`, or 0. `now` is in milliseconds, on a clock that need not be the wall's. */
+  find(now: number): number {
+    if (now >= this.nextExpiry) {
+      this.nextExpiry = now + 1000;
+      this.pending.expire(now);
+    }
+    const slot = this.table.find();
+    if (slot === 0) return 0;
+    if (now - this.seen[slot] > MAX_FLOW_AGE) {
+      this.remove(slot);
+      return 0;
+    }
+    this.seen[slot] = now;
+    this.table.touch(slot);
+    return slot;
+  }
+
+  /** Adds `table.key`, which `find` did not find. */
+  add(now: number): number {
+    const { table } = this;
+    if (table.size === table.capacity) {
+      // Unfinished messages have limits of their own, so that a flood of SYNs cannot push them out.
+      while (this.pending.get(table.oldest)) table.touch(table.oldest);
+      table.remove(table.oldest);
+    }
+    const slot = table.add();
+    this.seen[slot] = now;
+    this.expect[slot] = Expect.anything;
+    this.flags[slot] = 0;
+    this.origin[slot] = 0;
+    return slot;
+  }
+
+  remove(slot: number): void {
+    this.pending.delete(slot);
+    this.table.remove(slot);
+  }
+
+  /** Nothing more is read from the flow. */
+  decide(slot: number, blocked: boolean): void {
+    this.pending.delete(slot);
+    this.expect[slot] = Expect.opaque;
+    if (blocked) this.flags[slot] |= BLOCKED;
+  }
+
+  /** From here on, any segment may begin a message. */
+  loseAnchor(slot: number): void {
+    this.pending.delete(slot);
+    this.flags[slot] &= ~ANCHORED;
+    if (this.expect[slot] === Expect.chunk) this.expect[slot] = Expect.request;
+  }
+}

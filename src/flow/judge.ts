@@ -1,0 +1,78 @@
+import { type Packet, UDP } from "../packet/packet.ts";
+import type { Client, Decision, Policy } from "../policy/policy.ts";
+import { PROTOCOLS, type Reading } from "../protocol/reading.ts";
+import { Counter, verdictCounter } from "./counters.ts";
+import type { Judge } from "./outcome.ts";
+
+const MAX_REMEMBERED_MACS = 4096;
+
+/** `client` and `packet` are reused after the call. */
+export type Report = (
+  name: string,
+  decision: Decision | undefined,
+  client: Client,
+  packet: Packet,
+  reading: Reading,
+) => void;
+
+/** Puts the names that the readers find before the policy, and counts and reports each verdict once. */
+export class NameJudge {
+  policy: Policy;
+  private readonly report: Report;
+  private readonly counters: Float64Array;
+  private readonly byAnswer: boolean;
+  private readonly ipv4: Client = { address: new Uint8Array(4), mac: 0, local: false };
+  private readonly ipv6: Client = { address: new Uint8Array(16), mac: 0, local: false };
+  /** An answer does not carry the MAC address of the client that it is for, but the query did. */
+  private readonly macs = new Map<string, number>();
+
+  /** With `byAnswer`, DNS over UDP is judged by its answers alone; otherwise by its queries, and answers for CNAMEs. */
+  constructor(policy: Policy, report: Report, counters: Float64Array, byAnswer: boolean) {
+    this.policy = policy;
+    this.report = report;
+    this.counters = counters;
+    this.byAnswer = byAnswer;
+  }
+
+  readonly judge: Judge = (name, packet, reading) => {
+    const isDns = reading.protocol === "dns";
+    const client = this.findClient(packet, reading.answer, isDns);
+    const decidingSide = !isDns || reading.answer === (this.byAnswer && packet.protocol === UDP);
+    if (!decidingSide && !reading.answer) return false;
+
+    const { policy } = this;
+    const decision = policy.decide(client, name, isDns, reading.aliases);
+    const blocked = decision?.blocked === true;
+    if (policy.matcher.cutShort) this.counters[Counter.patternLimit]++;
+    if (decidingSide || decision?.alias !== undefined) {
+      this.counters[verdictCounter(PROTOCOLS.indexOf(reading.protocol), blocked)]++;
+      this.report(name, decision, client, packet, reading);
+    }
+    return blocked;
+  };
+
+  private findClient(packet: Packet, isAnswer: boolean, isDns: boolean): Client {
+    const { bytes, addressSize } = packet;
+    const client = addressSize === 4 ? this.ipv4 : this.ipv6;
+    const start = isAnswer ? packet.destination : packet.source;
+    for (let index = 0; index < addressSize; index++) client.address[index] = bytes[start + index];
+    // An answer that we send to one of our own addresses has that address at both ends, or travels within 127/8.
+    const toSelf =
+      isAnswer &&
+      packet.sent &&
+      (bytes.compare(bytes, packet.source, packet.destination, start, start + addressSize) === 0 ||
+        (addressSize === 4 && bytes[start] === 127));
+    client.local = isAnswer ? packet.received || toSelf : packet.sent;
+    client.mac = isAnswer ? 0 : packet.mac;
+    if (!isDns || this.policy.rules.groups.length === 0) return client;
+
+    const key = bytes.toString("latin1", start, start + addressSize);
+    if (isAnswer) client.mac = this.macs.get(key) ?? 0;
+    else {
+      this.macs.delete(key);
+      if (this.macs.size === MAX_REMEMBERED_MACS) this.macs.delete(this.macs.keys().next().value as string);
+      this.macs.set(key, packet.mac);
+    }
+    return client;
+  }
+}

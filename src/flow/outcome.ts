@@ -1,0 +1,23 @@
+import type { Packet } from "../packet/packet.ts";
+import type { Protocol, Reading } from "../protocol/reading.ts";
+
+export const Outcome = {
+  /** Let this packet through, and show us the next. */
+  pass: 0,
+  /** Let the connection through for good. */
+  release: 1,
+  block: 2,
+  /** Let the packet through as it now stands in its buffer, up to its new `end`. */
+  rewrite: 3,
+} as const;
+export type Outcome = (typeof Outcome)[keyof typeof Outcome];
+
+/** True to block. `reading` says which protocol the name came in, and whether the packet is an answer. */
+export type Judge = (name: string, packet: Packet, reading: Reading) => boolean;
+
+export interface InspectorOptions {
+  protocols: readonly Protocol[];
+  stripEch: boolean;
+  /** Our verdicts have no effect, so a blocked connection goes on and is read on. */
+  passive: boolean;
+}
