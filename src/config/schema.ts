@@ -1,0 +1,145 @@
+import * as v from "valibot";
+import { suggest } from "../errors.ts";
+import { DEFAULT_MARK_MASK, splitMarks } from "../firewall/marks.ts";
+import { FORMAT_NAMES } from "../lists/format.ts";
+import { MAX_LIST_BYTES } from "../lists/text.ts";
+import { parseAddress, parseMac, parsePrefix } from "../packet/address.ts";
+import { DAYS } from "../policy/schedule.ts";
+import { PROTOCOLS } from "../protocol/reading.ts";
+import { DURATION_HINT, parseDuration, parseSize } from "./units.ts";
+
+export const ACTIONS = ["reject", "drop"] as const;
+export const FIREWALLS = ["auto", "nft", "iptables", "none"] as const;
+export const MAX_WORKERS = 16;
+
+const mustBe = (what: string) => (issue: { received: string }) => `is ${issue.received}, but must be ${what}.`;
+
+function table<const Entries extends v.ObjectEntries>(entries: Entries) {
+  return v.strictObject(entries, (issue) => {
+    if (issue.expected === "never") return `is not a known key. ${suggest(String(issue.input), Object.keys(entries))}`;
+    return issue.received === "undefined" ? "is missing. Add it." : mustBe("a [table]")(issue);
+  });
+}
+
+function named<const Entry extends v.GenericSchema>(entry: Entry) {
+  const name = v.pipe(
+    v.string(),
+    v.regex(/^\w[\w.-]{0,63}$/, "is no usable name. Use up to 64 letters, digits, dots, - and _."),
+  );
+  const isTable = v.custom<Record<string, unknown>>(
+    (value) => !Array.isArray(value),
+    "must be tables with names, as in [lists.ads].",
+  );
+  return v.optional(v.pipe(isTable, v.record(name, entry, mustBe("tables with names"))), {});
+}
+
+function oneOf<const Choices extends readonly string[]>(choices: Choices) {
+  return v.picklist(choices, mustBe(`one of ${choices.map((choice) => `"${choice}"`).join(", ")}`));
+}
+
+function listOf<const Item extends v.GenericSchema>(item: Item) {
+  return v.array(item, mustBe("a list in [brackets]"));
+}
+
+/** A string that `parse` turns into a value. */
+function parsed<Value>(parse: (text: string) => Value | undefined, what: string) {
+  return v.pipe(
+    v.string(mustBe(what)),
+    v.check((text) => parse(text) !== undefined, mustBe(what)),
+    v.transform((text) => parse(text) as Value),
+  );
+}
+
+function integer(min: number, max: number) {
+  const message = mustBe(`a whole number from ${min} to ${max}`);
+  return v.pipe(v.number(message), v.integer(message), v.minValue(min, message), v.maxValue(max, message));
+}
+
+function parseClock(text: string): number | undefined {
+  const [, hours, minutes] = /^(\d\d?):([0-5]\d)$/.exec(text) ?? [];
+  const total = Number(hours) * 60 + Number(minutes);
+  return total <= 1440 ? total : undefined;
+}
+
+function parseListen(text: string): { hostname: string; port: number } | undefined {
+  const [, ipv6, ipv4, port] = /^(?:\[(.+)\]|([\d.]+|localhost)):(\d{1,5})$/.exec(text) ?? [];
+  const hostname = ipv4 === "localhost" ? "127.0.0.1" : (ipv6 ?? ipv4 ?? "");
+  return parseAddress(hostname) && Number(port) > 0 && Number(port) < 65536
+    ? { hostname, port: Number(port) }
+    : undefined;
+}
+
+function parseSource(text: string): string | undefined {
+  const isUrl = /^\w+:\/\//.test(text);
+  return text !== "" && (!isUrl || (/^https?:/i.test(text) && URL.canParse(text))) ? text : undefined;
+}
+
+const text = v.string(mustBe('text in "quotes"'));
+const flag = v.boolean(mustBe("true or false"));
+const duration = parsed(parseDuration, DURATION_HINT);
+const clock = parsed(parseClock, 'a time such as "21:00"');
+const size = parsed(
+  (value) => ((parseSize(value) ?? 0) <= MAX_LIST_BYTES ? parseSize(value) : undefined),
+  'a size such as "64MB", up to "1GB"',
+);
+const markMask = v.pipe(
+  integer(1, 0xffffffff),
+  v.check((mask) => splitMarks(mask) !== undefined, "must have at least three bits set, as 0x07000000 has."),
+);
+
+export const ConfigSchema = table({
+  filter: v.optional(
+    table({
+      action: v.optional(oneOf(ACTIONS), "reject"),
+      protocols: v.optional(listOf(oneOf(PROTOCOLS)), [...PROTOCOLS]),
+      ech: v.optional(oneOf(["allow", "strip"]), "allow"),
+      firewall: v.optional(oneOf(FIREWALLS), "auto"),
+      fail_closed: v.optional(flag, false),
+      queue: v.optional(integer(0, 65535), 99),
+      workers: v.optional(integer(1, MAX_WORKERS), 1),
+      mark_mask: v.optional(markMask, DEFAULT_MARK_MASK),
+    }),
+    {},
+  ),
+  lists: named(
+    table({
+      source: parsed(parseSource, "a path, or an http or https URL"),
+      action: v.optional(oneOf(["block", "allow"]), "block"),
+      format: v.optional(oneOf(FORMAT_NAMES)),
+      subdomains: v.optional(flag),
+      groups: v.optional(v.pipe(listOf(text), v.nonEmpty("is empty. Name a group, or leave it out to mean everyone."))),
+      schedule: v.optional(text),
+      refresh: v.optional(duration, "24h"),
+      timeout: v.optional(duration, "5m"),
+      max_size: v.optional(size, "256MB"),
+    }),
+  ),
+  groups: named(
+    table({
+      clients: listOf(
+        parsed((value) => parseMac(value) || parsePrefix(value), "a MAC address, an IP address or a prefix"),
+      ),
+    }),
+  ),
+  schedules: named(table({ days: v.optional(listOf(oneOf(DAYS)), [...DAYS]), from: clock, to: clock })),
+  bans: v.optional(
+    table({
+      duration: v.optional(duration, "1h"),
+      longest: v.optional(duration, "30d"),
+      half_life: v.optional(duration, "7d"),
+      never: v.optional(listOf(parsed(parsePrefix, "an IP address or a prefix")), []),
+    }),
+    {},
+  ),
+  devices: v.optional(table({ leases: v.optional(text) }), {}),
+  log: v.optional(table({ allowed: v.optional(flag, false), history: v.optional(integer(0, 100_000), 2000) }), {}),
+  web: v.optional(
+    table({
+      listen: v.optional(parsed(parseListen, 'an address and a port, such as "192.168.1.1:8099" or "[::1]:8099"')),
+      hosts: v.optional(listOf(text), []),
+    }),
+    {},
+  ),
+});
+
+export type Config = v.InferOutput<typeof ConfigSchema>;

@@ -1,0 +1,203 @@
+import { isUtf8 } from "node:buffer";
+import { UserError } from "../errors.ts";
+import type { Prefix } from "../packet/address.ts";
+import { type AddressTable, AddressTableBuilder } from "../policy/address-table.ts";
+import type { FingerprintKey } from "../policy/fingerprint.ts";
+import type { RuleList } from "../policy/matcher.ts";
+import { NameTableBuilder } from "../policy/name-table.ts";
+import { type PatternRule, PatternTableBuilder } from "../policy/pattern-table.ts";
+import { PatternError } from "../policy/regex.ts";
+import { Effect, MAX_LINE, packRule, ruleLine, Scope } from "../policy/rule.ts";
+import { MAX_NAME } from "../protocol/name.ts";
+import { type Format, type FormatName, type PatternOptions, type Shape, type Sink, Skip } from "./format.ts";
+import { NO_PERIOD } from "./formats/acl.ts";
+import { findFormat, guessFormat } from "./formats/index.ts";
+import { type LineHandler, LineSplitter, MAX_LINE_BYTES } from "./lines.ts";
+
+const MAX_NAMES = 30_000_000;
+const MAX_REASONS = 64;
+const MAX_SAMPLE_LINES = 10;
+/** With this share of cosmetic and path rules, a list was written for browsers. */
+const BROWSER_SHARE = 0.02;
+/** Written on purpose, by someone who allows a few names and blocks the rest. */
+const MATCH_ALL = /^\/?\^?\.[*+]\$?\/?$/;
+
+export interface ListOptions {
+  name: string;
+  role: RuleList["role"];
+  format?: FormatName;
+  subdomains?: boolean;
+}
+
+export interface Skipped {
+  reason: string;
+  count: number;
+  /** The first few. */
+  lines: number[];
+}
+
+export interface CompiledList {
+  list: RuleList;
+  addresses: AddressTable;
+  format: FormatName;
+  rules: number;
+  skipped: Skipped[];
+  warnings: string[];
+}
+
+/** Turns one list's lines into tables, and keeps the account of what it skipped. */
+export class ListCompiler implements Sink, LineHandler {
+  line = 0;
+  private readonly options: ListOptions;
+  private readonly format: Format;
+  private readonly parse: (line: string) => void;
+  private readonly names: NameTableBuilder;
+  private readonly addresses = new AddressTableBuilder();
+  private readonly cancelledPatterns = new Set<string>();
+  private readonly floating = new Set<PatternRule>();
+  private readonly skipped = new Map<string, Skipped>();
+  private readonly scratch = Buffer.alloc(MAX_NAME);
+  private readonly warnings: string[] = [];
+  private patterns: PatternTableBuilder | undefined;
+  private rules = 0;
+  private skippedLine = 0;
+  private cancelsNames = false;
+
+  constructor(key: FingerprintKey, format: Format, options: ListOptions) {
+    this.options = options;
+    this.format = format;
+    this.names = new NameTableBuilder(key);
+    this.parse = format.parser(this);
+  }
+
+  shaped(bytes: Buffer, start: number, end: number, shape: Shape, line: number): void {
+    this.line = line;
+    this.addName(bytes, start, end, shape.scope, Effect.block, false);
+    this.rules++;
+  }
+
+  other(bytes: Buffer, start: number, end: number, line: number): void {
+    this.line = line;
+    if (end - start > MAX_LINE_BYTES) return this.skip(`longer than ${MAX_LINE_BYTES} bytes`);
+    let text = bytes.toString("utf8", start, end);
+    const legacy = text.includes("\ufffd") && !isUtf8(bytes.subarray(start, end));
+    if (legacy) text = new TextDecoder("windows-1252").decode(bytes.subarray(start, end));
+    // trim() takes a byte order mark too. Zero-width characters come with pasted text, Ctrl-Z from DOS.
+    text = text
+      .replace(/[\u200b\u200e\u200f\u2060]/g, "")
+      .replaceAll("\x1a", "")
+      .trim();
+    const before = this.rules;
+    if (text !== "") this.parse(text);
+    if (legacy && this.rules > before && /^[^#!;]*[^\s -~]/.test(text) && this.warnings.length === 0) {
+      this.warnings.push(
+        `line ${line} is not UTF-8, and was read as Windows-1252. If that is wrong, save the file as UTF-8.`,
+      );
+    }
+  }
+
+  domain(name: string, scope: Scope, effect: Effect = Effect.block, cancels = false): void {
+    this.addName(this.scratch, 0, this.scratch.write(name, "latin1"), scope, effect, cancels);
+    this.cancelsNames ||= cancels;
+    if (effect !== Effect.gap || this.skippedLine !== this.line) this.rules++;
+  }
+
+  pattern(source: string, text: string, { effect = Effect.block, except, floating }: PatternOptions = {}): void {
+    const rule = { text, rule: packRule(this.line, effect, Scope.exact), except };
+    try {
+      this.patterns ??= new PatternTableBuilder();
+      this.patterns.add(source, rule, { mayMatchAll: except !== undefined || MATCH_ALL.test(text) });
+    } catch (error) {
+      if (!(error instanceof PatternError)) throw error;
+      return this.skip(error.message);
+    }
+    if (floating) this.floating.add(rule);
+    this.rules++;
+  }
+
+  cancelPattern(text: string): void {
+    this.cancelledPatterns.add(text);
+    this.rules++;
+  }
+
+  address(prefix: Prefix, effect: Effect = Effect.block): void {
+    const refusal = this.addresses.add(prefix, packRule(this.line, effect, Scope.exact));
+    if (refusal) this.skip(refusal);
+    else this.rules++;
+  }
+
+  skip(why: string): void {
+    const reason = this.skipped.has(why) || this.skipped.size < MAX_REASONS ? why : "other reasons";
+    const entry = this.skipped.get(reason) ?? { reason, count: 0, lines: [] };
+    this.skipped.set(reason, entry);
+    if (entry.count > 0 && this.skippedLine === this.line) return;
+    this.skippedLine = this.line;
+    if (entry.count++ < MAX_SAMPLE_LINES) entry.lines.push(this.line);
+  }
+
+  finish(): CompiledList {
+    const count = (reason: string): number => this.skipped.get(reason)?.count ?? 0;
+    const forBrowsers = count(Skip.cosmetic) + count(Skip.path) > BROWSER_SHARE * this.rules;
+    const patterns = this.patterns?.build((rule) => !forBrowsers || !this.floating.has(rule));
+    for (const { rule } of forBrowsers ? this.floating : []) {
+      this.line = ruleLine(rule);
+      this.rules--;
+      this.skip("a piece of a URL, in a list for browsers");
+    }
+    const { warnings, rules, format, cancelsNames, cancelledPatterns } = this;
+    if (count(NO_PERIOD) > 0) {
+      const advice = 'Write ".example.com", or give the file a name that does not end in .acl.';
+      warnings.push(
+        `names without the leading period block nothing in an ACL file, and it has ${count(NO_PERIOD)}. ${advice}`,
+      );
+    } else if (rules === 0) warnings.push("it holds no rules.");
+    const { name, role } = this.options;
+    const isAdblock = format.name === "adblock";
+    return {
+      list: {
+        name,
+        role,
+        notation: format.notation,
+        isAdblock,
+        names: this.names.build(),
+        patterns,
+        cancelsNames,
+        cancelledPatterns,
+      },
+      addresses: this.addresses.build(),
+      format: format.name,
+      rules,
+      skipped: [...this.skipped.values()].sort((a, b) => b.count - a.count),
+      warnings,
+    };
+  }
+
+  private addName(bytes: Buffer, start: number, end: number, scope: Scope, effect: Effect, cancels: boolean): void {
+    if (this.names.size >= MAX_NAMES || this.line > MAX_LINE)
+      throw new UserError(`it has more than ${MAX_NAMES} names or ${MAX_LINE} lines`);
+    const { subdomains } = this.options;
+    const chosen = subdomains === undefined || scope === Scope.below ? scope : subdomains ? Scope.subtree : Scope.exact;
+    this.names.add(bytes, start, end, packRule(this.line, effect, chosen, cancels));
+  }
+}
+
+/** Compiles a list as it streams in. Its format is guessed from the first chunk, unless `options` gives it. */
+export async function compileList(
+  chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
+  key: FingerprintKey,
+  options: ListOptions,
+): Promise<CompiledList> {
+  const begin = (start: string): [ListCompiler, LineSplitter] => {
+    const format = options.format ? findFormat(options.format) : guessFormat(start);
+    const compiler = new ListCompiler(key, format, options);
+    return [compiler, new LineSplitter(format.shapes, compiler)];
+  };
+  let stages: [ListCompiler, LineSplitter] | undefined;
+  for await (const chunk of chunks) {
+    stages ??= begin(chunk.toString());
+    stages[1].push(chunk);
+  }
+  const [compiler, splitter] = stages ?? begin("");
+  splitter.finish();
+  return compiler.finish();
+}

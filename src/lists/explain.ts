@@ -1,0 +1,95 @@
+import { UserError } from "../errors.ts";
+import { formatPrefix, parseAddress } from "../packet/address.ts";
+import { findAddressRules } from "../policy/address-table.ts";
+import type { Match, RuleList } from "../policy/matcher.ts";
+import type { Policy } from "../policy/policy.ts";
+import { isBlocking, ruleEffect, ruleLine } from "../policy/rule.ts";
+import { parseTypedName } from "./domain.ts";
+import type { Rulebook } from "./rulebook.ts";
+import { describeSource } from "./sources.ts";
+
+/** What `check` prints. */
+export interface Explanation {
+  name: string;
+  verdict: "blocked" | "allowed";
+  rule?: string;
+  list?: string;
+  line?: number;
+  file?: string;
+  /** The groups that the client is in. */
+  groups?: string[];
+  /** The conditions under which the deciding list applies, and why other lists that cover the name do not. */
+  notes?: string[];
+}
+
+/** Among address entries, one that allows beats one that blocks. */
+export function matchAddress(book: Rulebook, address: Uint8Array, lists: readonly RuleList[]): Match | undefined {
+  const matches = book.lists
+    .filter(({ list }) => lists.includes(list))
+    .flatMap(({ list, addresses }) =>
+      findAddressRules(addresses, address).map(({ prefix, rule }): Match => {
+        return {
+          blocked: list.role === "block" && isBlocking(ruleEffect(rule)),
+          list,
+          rule: formatPrefix(prefix),
+          line: ruleLine(rule),
+        };
+      }),
+    );
+  return matches.find(({ blocked }) => !blocked) ?? matches[0];
+}
+
+/** `groups` is the client's mask. `isProtected` says which addresses no list can block. */
+export function explain(
+  book: Rulebook,
+  policy: Policy,
+  typed: string,
+  groups: number,
+  isProtected: (address: Uint8Array) => boolean,
+): Explanation {
+  const name = parseTypedName(typed);
+  if (name === undefined) throw new UserError(`"${typed.slice(0, 300)}" is not a domain name, a URL or an address.`);
+  const address = parseAddress(name);
+  const notes: string[] = [];
+  const find = (lists: readonly RuleList[]): Match | undefined => {
+    const listed = address && matchAddress(book, address, lists);
+    if (!listed?.blocked || !address || !isProtected(address)) return listed ?? policy.matcher.match(name, lists);
+    notes.push(
+      `list ${listed.list.name} covers it, but this machine, its LAN and the never-ban list are never blocked`,
+    );
+    return undefined;
+  };
+
+  const applying = policy.listsFor(groups);
+  const match = find(applying);
+  for (const [index, { list, groups: wanted }] of policy.rules.lists.entries()) {
+    const { schedule } = book.lists[index - 1]?.source ?? {};
+    const audience = `group ${book.groupNames(wanted).join(" or ")}`;
+    if (list === match?.list) {
+      if (wanted !== 0) notes.push(`list ${list.name} is for ${audience}`);
+      if (schedule) notes.push(`schedule ${schedule} is in force`);
+    }
+    const other = applying.includes(list) ? undefined : find([list]);
+    if (!other || other.blocked === (match?.blocked ?? false)) continue;
+    const reasons = [
+      policy.isPaused(groups) && "blocking is paused",
+      wanted !== 0 && (wanted & groups) === 0 && `it is only for ${audience}`,
+      !policy.moment.active[index] && `schedule ${schedule} is not in force`,
+    ];
+    notes.push(
+      `list ${list.name} would ${other.blocked ? "block" : "allow"} it, but ${reasons.filter(Boolean).join(", and ")}`,
+    );
+  }
+
+  const source = match && book.lists.find(({ list }) => list === match.list)?.source;
+  return {
+    name,
+    verdict: match?.blocked ? "blocked" : "allowed",
+    rule: match?.rule,
+    list: match?.list.name,
+    line: match?.line,
+    file: source && describeSource(source),
+    groups: groups === 0 ? undefined : book.groupNames(groups),
+    notes: notes.length === 0 ? undefined : notes,
+  };
+}

@@ -1,0 +1,66 @@
+import type { Prefix } from "../packet/address.ts";
+import type { Effect, Notation, Scope } from "../policy/rule.ts";
+
+export const FORMAT_NAMES = [
+  "acl",
+  "squid",
+  "plain",
+  "wildcard",
+  "hosts",
+  "adblock",
+  "dnsmasq",
+  "unbound",
+  "rpz",
+  "regex",
+] as const;
+export type FormatName = (typeof FORMAT_NAMES)[number];
+
+export interface PatternOptions {
+  effect?: Effect;
+  except?: string[];
+  /** It has no anchor, so in a list for browsers it stands for a piece of a URL. */
+  floating?: boolean;
+}
+
+/** Takes what a format finds on the current line. */
+export interface Sink {
+  /** `cancels` marks a $badfilter. */
+  domain(name: string, scope: Scope, effect?: Effect, cancels?: boolean): void;
+  pattern(source: string, text: string, options?: PatternOptions): void;
+  cancelPattern(text: string): void;
+  address(prefix: Prefix, effect?: Effect): void;
+  skip(reason: string): void;
+}
+
+/** A line that is `before`, a domain with a dot in it, and `after`. The loader reads these without making strings. */
+export interface Shape {
+  before: string;
+  after: string;
+  scope: Scope;
+}
+
+export interface Format {
+  name: FormatName;
+  /** Lines that speak for this format when it has to be guessed. */
+  typical: RegExp;
+  notation: Notation;
+  /** `parser` must read these the same way. */
+  shapes: readonly Shape[];
+  /** Makes the reader of one file's lines, which come trimmed and not empty. */
+  parser(sink: Sink): (line: string) => void;
+}
+
+export const Skip = {
+  cosmetic: "a cosmetic rule",
+  path: "a rule for a path or a port, not for a whole name",
+  invalid: "not a valid domain name",
+  unknown: "not a rule",
+  redirect: "sends the name somewhere, and does not block it",
+  local: "a name of this machine",
+  word: "a single word; write .name to block a top-level domain",
+} as const;
+
+/** For the formats in which `#`, `!`, `;` and `//` begin a comment, at the start or after white space. */
+export function stripComment(line: string): string {
+  return line.replace(/(^|\s+)([#!;]|\/\/).*$/s, "");
+}

@@ -1,0 +1,93 @@
+// AdGuard's DNS filtering syntax, and the part of Adblock Plus's that says something about a whole name.
+import { parsePrefix } from "../../packet/address.ts";
+import { Effect, Scope } from "../../policy/rule.ts";
+import { normaliseDomain } from "../domain.ts";
+import { type Sink, Skip } from "../format.ts";
+import { globToRegex } from "./glob.ts";
+import { readRegex, simplifyRegex } from "./regex.ts";
+
+/** `##`, `#@#`, `#?#`, `#$#`, `#%#` and `$$`, after the sites that the rule is for. */
+export const COSMETIC = /^[^\s#!|@/]*(#@?[?$%]{0,2}#[^\s#]|###[^\s#]|#@?[?$%]{0,2}##[^\s#]|\$@?\$[a-z])/i;
+
+interface Modifiers {
+  important: boolean;
+  cancels: boolean;
+  except?: string[];
+}
+
+/** A string is the reason why they cannot be honoured. */
+function readModifiers(list: string[]): Modifiers | string {
+  const modifiers: Modifiers = { important: false, cancels: false };
+  for (const modifier of list) {
+    const [key, value = ""] = modifier.split("=");
+    if (modifier.toLowerCase() === "important") modifiers.important = true;
+    else if (modifier.toLowerCase() === "badfilter") modifiers.cancels = true;
+    else if (key.toLowerCase() === "denyallow") {
+      const domains = value.split("|").map(normaliseDomain);
+      if (!domains.every((domain) => domain !== undefined)) return Skip.invalid;
+      modifiers.except = domains;
+    } else
+      return `a modifier that cannot be honoured ($${/^~?([a-z\d-]{1,20})$/i.exec(key)?.[1].toLowerCase() ?? "..."})`;
+  }
+  return modifiers;
+}
+
+/** The scope of a rule that ends where the name does, by how it begins; undefined if it needs a pattern. */
+function findScope(anchor: string, wildcard: string): Scope | undefined {
+  if (wildcard === "") return anchor === "||" ? Scope.subtree : anchor === "" ? undefined : Scope.exact;
+  return wildcard === "*." || anchor === "" ? Scope.below : undefined;
+}
+
+function readGlob(body: string, text: string, sink: Sink, effect: Effect, { cancels, except }: Modifiers): void {
+  const [, anchor, glob, ending] = /^(\|\||\|?(?:https?)?:\/\/|\||)(.*?)(\^\|?|\||)$/is.exec(body) as RegExpExecArray;
+  const address =
+    (ending || glob.includes("/")) && !cancels && !except && parsePrefix(glob.replace(/^\[(.*)\]$/, "$1"));
+  if (address) return sink.address(address, effect);
+  if (/[/:?=&^|%]/.test(glob)) return sink.skip(Skip.path);
+
+  const [, wildcard, rest] = /^(\*?\.|)(.*)$/s.exec(glob) as RegExpExecArray;
+  const name = except ? undefined : normaliseDomain(rest);
+  const floating = anchor === "" && ending === "";
+  // Without anchors, `a.example` is just that name, and `*.a.example` what is below it.
+  const loose = floating && name?.includes(".") && !/^[_-]/.test(name) && !rest.endsWith(".");
+  const scope = loose ? (wildcard ? Scope.below : Scope.exact) : ending ? findScope(anchor, wildcard) : undefined;
+  if (name && scope !== undefined) return sink.domain(name, scope, effect, cancels);
+
+  const source = globToRegex(ending ? glob.replace(/\.$/, "") : glob);
+  // A word, a sentence's end or a line of dashes is no rule, though AdGuard would look for it inside every name.
+  const isProse = floating && !except && (!/[a-z\d]{2}/i.test(glob) || /^(\*+[^.]*\*+|[a-z\d][^*]*)$/i.test(glob));
+  if (!source || isProse) return sink.skip(Skip.unknown);
+  if (cancels) return sink.cancelPattern(text);
+  sink.pattern(`${anchor === "||" ? "(^|\\.)" : anchor && "^"}${source}${ending && "$"}`, text, {
+    effect,
+    except,
+    floating,
+  });
+}
+
+/** Reads one rule, which has no white space in it and no comment after it. */
+export function readAdblockLine(line: string, sink: Sink): void {
+  const exception = line.startsWith("@@");
+  const rule = exception ? line.slice(2) : line;
+  const dollar = /^\/.*\/$/.test(rule)
+    ? -1
+    : rule.startsWith("/") && rule.includes("/$")
+      ? rule.lastIndexOf("/$") + 1
+      : rule.indexOf("$");
+  const body = dollar < 0 ? rule : rule.slice(0, dollar);
+  const list = dollar < 0 ? [] : rule.slice(dollar + 1).split(",");
+  const modifiers = readModifiers(list);
+  if (typeof modifiers === "string") return sink.skip(modifiers);
+
+  const strong = exception ? Effect.importantException : Effect.importantBlock;
+  const effect = modifiers.important ? strong : exception ? Effect.exception : Effect.block;
+  const kept = list.filter((modifier) => modifier.toLowerCase() !== "badfilter").sort();
+  const text = `${exception ? "@@" : ""}${body}${kept.length > 0 ? "$" : ""}${kept.join()}`;
+  if (!/^\/.+\/$/.test(body)) return readGlob(body, text, sink, effect, modifiers);
+
+  const source = body.slice(1, -1);
+  const simple = modifiers.cancels && simplifyRegex(source);
+  if (simple) sink.domain(simple.name, simple.scope, effect, true);
+  else if (modifiers.cancels) sink.cancelPattern(text);
+  else readRegex(source, text, sink, effect, modifiers.except);
+}

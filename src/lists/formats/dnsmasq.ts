@@ -1,0 +1,32 @@
+import { Effect, Scope } from "../../policy/rule.ts";
+import { isLocalName, isSinkAddress, normaliseDomain } from "../domain.ts";
+import { type Format, Skip } from "../format.ts";
+
+const OPTION = /^(?:--)?(address|local|server)\s*=\s*\/(.*)\/([^/]*)$/i;
+
+export const dnsmasq: Format = {
+  name: "dnsmasq",
+  typical: /^(address|local|server)\s*=\s*\//i,
+  notation: ["%", "/%/", "/*.%/"],
+  shapes: [
+    { before: "local=/", after: "/", scope: Scope.subtree },
+    { before: "server=/", after: "/", scope: Scope.subtree },
+    ...["/", "/#", "/0.0.0.0"].map((after) => ({ before: "address=/", after, scope: Scope.subtree })),
+  ],
+  parser: (sink) => (raw) => {
+    const line = raw.replace(/(^|\s+)#.*$/s, "");
+    const option = OPTION.exec(line);
+    if (!option) return line === "" ? undefined : sink.skip(Skip.unknown);
+    const [, key, domains, target] = option;
+    // `#` is the null address after address=, but the usual servers after server=. A port marks a real server.
+    const blocks = target === "" || isSinkAddress(target) || (target === "#" && key.toLowerCase() === "address");
+    for (const domain of domains.split("/")) {
+      const name = normaliseDomain(domain.replace(/^\*?\./, ""));
+      if (!name || isLocalName(name)) sink.skip(name ? Skip.local : Skip.invalid);
+      else {
+        if (!blocks) sink.skip(Skip.redirect);
+        sink.domain(name, domain.startsWith("*.") ? Scope.below : Scope.subtree, blocks ? Effect.block : Effect.gap);
+      }
+    }
+  },
+};

@@ -1,0 +1,10 @@
+import { toAscii } from "../../protocol/name.ts";
+
+/** A name with `*` in it as a regular expression; undefined if it holds what no name can. */
+export function globToRegex(glob: string): string | undefined {
+  const labels = glob
+    .split(".")
+    .map((label) => (/[^ -~]/.test(label) && !label.includes("*") ? (toAscii(label) ?? label) : label));
+  const ascii = labels.join(".").toLowerCase();
+  return /^[a-z\d_.*-]+$/.test(ascii) ? ascii.replaceAll(".", "\\.").replace(/\*+/g, ".*") : undefined;
+}

@@ -1,0 +1,68 @@
+// The formats that people mix in one file. Each line is read as what it plainly is; the format settles the rest.
+import { type Notation, Scope } from "../../policy/rule.ts";
+import { type Format, type FormatName, type Shape, type Sink, Skip, stripComment } from "../format.ts";
+import { COSMETIC, readAdblockLine } from "./adblock.ts";
+import { readHostsLine } from "./hosts.ts";
+import { readPlainLine } from "./plain.ts";
+import { readRegex } from "./regex.ts";
+
+const ADBLOCK_MARKS = /^(@@|\|)|^[^\\(^]+\^\|?($|\$)|^\/.+\/($|\$)/;
+const REGEX_MARKS = /^\^|\\[.dw]|^\(.*\|.*\)|[a-z)\]]\$$|\.[*+].*[([]/;
+const HEADER = /^\[(adblock|ublock|adguard)[^\]]*\]$/i;
+
+function readLine(raw: string, sink: Sink, format: FormatName): void {
+  if (COSMETIC.test(raw)) return sink.skip(Skip.cosmetic);
+  const line = stripComment(raw);
+  if (line === "" || HEADER.test(line) || readHostsLine(line, sink)) return;
+  // `a.example ##.banner` is a cosmetic rule with a slip in it, not a name with a comment.
+  if (/^\s+#@?[?$%]?#[.#[]\S/.test(raw.slice(line.length))) return sink.skip(Skip.cosmetic);
+  if (/\s/.test(line)) return sink.skip(Skip.unknown);
+
+  const bareScope = format === "hosts" || format === "adblock" ? Scope.exact : Scope.subtree;
+  if (ADBLOCK_MARKS.test(line)) return readAdblockLine(line, sink);
+  if (
+    format === "regex"
+      ? /[\\^$([{+?|]|\.\*/.test(line) && !line.includes("://")
+      : REGEX_MARKS.test(line) && /^[(^]/.test(line)
+  ) {
+    return line.includes(";") ? sink.skip("a Pi-hole option that cannot be honoured") : readRegex(line, line, sink);
+  }
+  const isAdblockPattern = format === "adblock" && /^[*._-]|[*$]|\.$/.test(line);
+  if (!isAdblockPattern && readPlainLine(line.replace(/^([^/#]+\.[^/#]+)#[^#@?$%]*$/, "$1"), sink, bareScope)) return;
+  if (format === "adblock") readAdblockLine(line, sink);
+  else sink.skip(line.includes("/") ? Skip.path : line.includes(".") ? Skip.invalid : Skip.unknown);
+}
+
+function mixed(name: FormatName, typical: RegExp, notation: Notation, shapes: Shape[]): Format {
+  return { name, typical, notation, shapes, parser: (sink) => (line) => readLine(line, sink, name) };
+}
+
+const shape = (before: string, after: string, scope: Scope): Shape => ({ before, after, scope });
+const NAME_SHAPES = ["", "*.", "."].map((before) => shape(before, "", Scope.subtree));
+
+export const plain = mixed(
+  "plain",
+  /^(https?:\/\/)?[^\s.*|/#^$@(\\]+\.[^\s*|#^$\\]+(\s+#|$)/i,
+  ["%", "%", "*.%"],
+  NAME_SHAPES,
+);
+export const wildcard = mixed("wildcard", /^\*\.[^\s^$]+(\s+#|$)/, ["%", "*.%", "*.%"], NAME_SHAPES);
+export const squid = mixed("squid", /^\.[^\s*^$/]+[a-z](\s+#|$)/i, ["%", ".%", "*.%"], NAME_SHAPES);
+export const regex = mixed(
+  "regex",
+  new RegExp(`^(?![/|@])(?=\\S+$).*?(${REGEX_MARKS.source})`),
+  ["^%$", "(^|\\.)%$", "\\.%$"],
+  [],
+);
+export const hosts = mixed(
+  "hosts",
+  /^[\da-f]*[\d.:]+[\da-f:]*\s+[^\s#;]/i,
+  ["%", ".%", "*.%"],
+  [shape("0.0.0.0 ", "", Scope.exact), shape("127.0.0.1 ", "", Scope.exact), shape("127.0.0.1\t", "", Scope.exact)],
+);
+export const adblock = mixed(
+  "adblock",
+  new RegExp(`${ADBLOCK_MARKS.source}|${HEADER.source}|^[^\\s#]+##`, "i"),
+  ["|%^", "||%^", "*.%^"],
+  [shape("||", "^", Scope.subtree)],
+);

@@ -1,0 +1,35 @@
+import { Effect, Scope } from "../../policy/rule.ts";
+import { isLocalName, isSinkAddress, normaliseDomain } from "../domain.ts";
+import { type Format, Skip } from "../format.ts";
+
+const ZONE = /^local-zone:\s*["']?([^\s"']+)["']?\s+["']?(\w+)["']?$/i;
+const DATA = /^local-data:\s*["'](\S+)\s+(?:\d+\s+)?(?:IN\s+)?(?:A|AAAA)\s+(\S+)["']$/i;
+const BLOCKING_TYPES = /^(static|refuse|deny|inform_deny|always_(nxdomain|refuse|null|deny|nodata))$/i;
+
+export const unbound: Format = {
+  name: "unbound",
+  typical: /^local-(zone|data):/i,
+  notation: ['local-data: "%"', 'local-zone: "%"', "*.%"],
+  shapes: ['." always_nxdomain', '" always_nxdomain', '" static', '." static'].map((after) => {
+    return { before: 'local-zone: "', after, scope: Scope.subtree };
+  }),
+  parser: (sink) => {
+    /** A redirect zone blocks only if the data that follows it is a null address. */
+    let redirected: string | undefined;
+    return (raw) => {
+      const line = raw.replace(/\s*#.*$/s, "");
+      if (line === "" || line.toLowerCase() === "server:") return;
+      const zone = ZONE.exec(line);
+      const [, domain, value] = zone ?? DATA.exec(line) ?? [];
+      const name = domain && normaliseDomain(domain);
+      if (!name || isLocalName(name)) return sink.skip(name ? Skip.local : domain ? Skip.invalid : Skip.unknown);
+      if (zone && /^(inform_)?redirect$/i.test(value)) {
+        redirected = name;
+        return;
+      }
+      const blocks = zone ? BLOCKING_TYPES.test(value) : isSinkAddress(value);
+      if (!blocks) sink.skip(zone ? "a zone type that does not block" : Skip.redirect);
+      sink.domain(name, zone || name === redirected ? Scope.subtree : Scope.exact, blocks ? Effect.block : Effect.gap);
+    };
+  },
+};

@@ -1,0 +1,54 @@
+// blocked/ holds symbolic links into acl/, as it did for the C program.
+import { existsSync, lstatSync, mkdirSync, realpathSync, symlinkSync, unlinkSync } from "node:fs";
+import { basename, dirname, join, resolve } from "node:path";
+import { besideConfig, type Paths } from "../config/config.ts";
+import { suggest, UserError } from "../errors.ts";
+import { createFingerprintKey } from "../policy/fingerprint.ts";
+import { writeFailure } from "../state/files.ts";
+import { type LoadedList, loadList } from "./load.ts";
+import { fileSource, listFilesBeside, nameOfFile } from "./sources.ts";
+
+/** By its file's name, with or without the ending. */
+function findFile(paths: Paths, directory: "acl" | "blocked", name: string): string {
+  const files = listFilesBeside(paths, directory);
+  const exact = files.filter((file) => basename(file) === basename(name));
+  const found = exact.length > 0 ? exact : files.filter((file) => nameOfFile(file) === name);
+  if (found.length === 1) return found[0];
+  if (found.length > 1)
+    throw new UserError(`"${name}" could be ${found.map((file) => basename(file)).join(" or ")}. Give the whole name.`);
+  throw new UserError(
+    `there is no list "${name}" in ${besideConfig(paths, directory)}. ${suggest(name, files.map(nameOfFile))}`,
+  );
+}
+
+/** `name` is a list in acl/, or a path. A file that does not load is refused, since it would fail every reload. */
+export async function enableList(paths: Paths, name: string): Promise<LoadedList> {
+  const file = name.includes("/") ? resolve(name) : findFile(paths, "acl", name);
+  const list = await loadList(fileSource(file), createFingerprintKey());
+  const link = join(besideConfig(paths, "blocked"), basename(file));
+  if (existsSync(link)) {
+    if (realpathSync(link) === realpathSync(file)) return list;
+    throw new UserError(`${link} exists, and is another list. Disable that one first.`);
+  }
+  try {
+    mkdirSync(dirname(link), { recursive: true });
+    if (lstatSync(link, { throwIfNoEntry: false })) unlinkSync(link); // It leads nowhere.
+    symlinkSync(dirname(file) === besideConfig(paths, "acl") ? `../acl/${basename(file)}` : file, link);
+  } catch (error) {
+    throw writeFailure(link, error);
+  }
+  return list;
+}
+
+/** Returns the list's name. */
+export function disableList(paths: Paths, name: string): string {
+  const link = findFile(paths, "blocked", name);
+  if (!lstatSync(link).isSymbolicLink())
+    throw new UserError(`${link} is the list itself, and not a link. Move it to acl/ to disable it.`);
+  try {
+    unlinkSync(link);
+  } catch (error) {
+    throw writeFailure(link, error);
+  }
+  return nameOfFile(link);
+}

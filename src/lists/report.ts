@@ -1,0 +1,49 @@
+import { toTimestamp } from "../state/store.ts";
+import type { Skipped } from "./compile.ts";
+import type { FormatName } from "./format.ts";
+import type { LoadedList } from "./load.ts";
+import { describeSource } from "./sources.ts";
+import { readRecord } from "./subscription.ts";
+
+/** A list's health, as `lists`, `status` and the page show it. */
+export interface ListReport {
+  name: string;
+  source: string;
+  action: string;
+  format: FormatName;
+  rules: number;
+  skipped: number;
+  reasons: Skipped[];
+  warnings: string[];
+  groups?: string[];
+  schedule?: string;
+  /** When the file last changed or, for a subscription, when the server last confirmed it. */
+  updated?: string;
+  /** Seconds since then. */
+  age?: number;
+  /** Why the latest update failed. */
+  error?: string;
+}
+
+export function reportList(
+  { source, format, rules, skipped, warnings, modified }: LoadedList,
+  now: number,
+): ListReport {
+  const record = source.subscription ? readRecord(source) : {};
+  const updated = modified !== undefined && record.checked ? Date.parse(record.checked) : modified;
+  return {
+    name: source.name,
+    source: describeSource(source),
+    action: source.role,
+    format,
+    rules,
+    skipped: skipped.reduce((sum, { count }) => sum + count, 0),
+    reasons: skipped,
+    warnings,
+    groups: source.groups,
+    schedule: source.schedule,
+    updated: updated === undefined ? undefined : toTimestamp(updated),
+    age: updated === undefined ? undefined : Math.max(0, Math.round((now - updated) / 1000)),
+    error: record.error,
+  };
+}

@@ -1,0 +1,143 @@
+import { loadConfig, type Paths, parseConfig } from "../config/config.ts";
+import type { Config } from "../config/schema.ts";
+import { loadTimeZone } from "../config/zone.ts";
+import { createFingerprintKey, type FingerprintKey } from "../policy/fingerprint.ts";
+import type { RuleList } from "../policy/matcher.ts";
+import type { Group, Moment, Rules } from "../policy/policy.ts";
+import { Effect, Scope } from "../policy/rule.ts";
+import { isInForce } from "../policy/schedule.ts";
+import type { TimeZone } from "../policy/timezone.ts";
+import { namesStore, type OwnNames } from "../state/names.ts";
+import { isRunning, type Pause, pausesStore } from "../state/pauses.ts";
+import { ListCompiler } from "./compile.ts";
+import { acl } from "./formats/acl.ts";
+import { type LoadedList, loadList } from "./load.ts";
+import { findSources } from "./sources.ts";
+
+/** What `check` and the log call the names that the owner has blocked or allowed by hand. */
+export const OWN_LIST = "(own)";
+
+export interface RulebookOptions {
+  paths: Paths;
+  /** In place of the config's lists and blocked/*. */
+  files: readonly string[];
+  /** As the C program: every file is an ACL, and there is no config and no state. */
+  legacy?: boolean;
+}
+
+function compileOwnNames({ names }: OwnNames, key: FingerprintKey): RuleList {
+  const compiler = new ListCompiler(key, acl, { name: OWN_LIST, role: "owner" });
+  for (const { name, action } of names) {
+    compiler.line++;
+    compiler.domain(name, Scope.subtree, action === "block" ? Effect.block : Effect.exception);
+  }
+  return compiler.finish().list;
+}
+
+export function readGroups(config: Config): Group[] {
+  return Object.entries(config.groups).map(([name, { clients }]): Group => {
+    return {
+      name,
+      macs: clients.filter((client) => typeof client === "number"),
+      prefixes: clients.filter((client) => typeof client !== "number"),
+    };
+  });
+}
+
+/** The config, the lists and the owner's stored word, as they stood at one time. */
+export class Rulebook {
+  readonly options: RulebookOptions;
+  readonly config: Config;
+  readonly lists: readonly LoadedList[];
+  readonly ownNames: OwnNames["names"];
+  readonly pauses: readonly Pause[];
+  /** Its first list is the owner's; `lists` follow. */
+  readonly rules: Rules;
+
+  private constructor(options: RulebookOptions, config: Config, lists: readonly LoadedList[], key: FingerprintKey) {
+    const { stateDir } = options.paths;
+    this.options = options;
+    this.config = config;
+    this.lists = lists;
+    this.ownNames = options.legacy ? [] : namesStore(stateDir).read().names;
+    this.pauses = options.legacy ? [] : pausesStore(stateDir).read().pauses;
+    const groups = readGroups(config);
+    const own = { list: compileOwnNames({ names: this.ownNames }, key), groups: 0 };
+    this.rules = {
+      key,
+      groups,
+      lists: [own, ...lists.map(({ list, source }) => ({ list, groups: this.maskOf(source.groups ?? []) }))],
+    };
+  }
+
+  static readConfig({ paths, legacy }: RulebookOptions): Config {
+    return legacy ? parseConfig("", "") : loadConfig(paths);
+  }
+
+  /** Lists whose files have not changed are taken over from `earlier`. */
+  static async load(
+    options: RulebookOptions,
+    config = Rulebook.readConfig(options),
+    earlier?: Rulebook,
+  ): Promise<Rulebook> {
+    const key = earlier?.rules.key ?? createFingerprintKey();
+    const lists: LoadedList[] = [];
+    for (const source of findSources(config, options.paths, options.files, options.legacy ? "acl" : undefined)) {
+      lists.push(await loadList(source, key, earlier?.lists));
+    }
+    return new Rulebook(options, config, lists, key);
+  }
+
+  /** The same config and lists, with the stored state read again. */
+  withFreshState(): Rulebook {
+    return new Rulebook(this.options, this.config, this.lists, this.rules.key);
+  }
+
+  /** The same, with one subscription's copy read again. The config and the other lists may be mid-edit. */
+  async withFreshList(path: string): Promise<Rulebook> {
+    const { key } = this.rules;
+    const lists = this.lists.map((list) => (list.source.path === path ? loadList(list.source, key, this.lists) : list));
+    return new Rulebook(this.options, this.config, await Promise.all(lists), key);
+  }
+
+  get ruleCount(): number {
+    return this.lists.reduce((sum, list) => sum + list.rules, this.ownNames.length);
+  }
+
+  /** Each with the name of its list in front. */
+  get warnings(): string[] {
+    const warnings = this.lists.flatMap(({ source, warnings }) =>
+      warnings.map((text) => `${source.subscription ? `list ${source.name}` : source.path}: ${text}`),
+    );
+    const none = `no list is enabled, so nothing is blocked. Name a list file, or add one to ${this.options.paths.config}.`;
+    return this.lists.length === 0 && this.ownNames.length === 0 ? [none] : warnings;
+  }
+
+  groupNames(mask: number): string[] {
+    return Object.keys(this.config.groups).filter((_, index) => mask & (1 << index));
+  }
+
+  momentAt(time: number, downloading: string[] = []): Moment {
+    const pauses = this.pauses.filter((pause) => isRunning(pause, time));
+    let zone: TimeZone | undefined;
+    const active = this.lists.map(({ source: { schedule } }) => {
+      if (schedule === undefined) return true;
+      zone ??= loadTimeZone();
+      return isInForce(this.config.schedules[schedule], time, zone);
+    });
+    const paused = pauses.some(({ group }) => group === undefined);
+    return {
+      active: [true, ...active],
+      paused,
+      pausedGroups: this.maskOf(pauses.map(({ group }) => group)),
+      downloading,
+    };
+  }
+
+  private maskOf(names: readonly (string | undefined)[]): number {
+    return Object.keys(this.config.groups).reduce(
+      (mask, name, index) => (names.includes(name) ? mask | (1 << index) : mask),
+      0,
+    );
+  }
+}

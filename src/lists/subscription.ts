@@ -1,0 +1,115 @@
+import { createHash } from "node:crypto";
+import { createReadStream, existsSync } from "node:fs";
+import * as v from "valibot";
+import { UserError } from "../errors.ts";
+import { createFingerprintKey } from "../policy/fingerprint.ts";
+import { replaceFile, withLock } from "../state/files.ts";
+import { Store, Timestamp, toTimestamp } from "../state/store.ts";
+import { compileList } from "./compile.ts";
+import { type DownloadHooks, download } from "./download.ts";
+import type { ListSource, Subscription } from "./sources.ts";
+import { readListText } from "./text.ts";
+
+const FIRST_RETRY = 5000;
+const LONGEST_RETRY = 3_600_000;
+/** A fleet that subscribes to one URL does not ask all at once. */
+const JITTER = 0.1;
+
+const Schema = v.object({
+  etag: v.optional(v.string()),
+  lastModified: v.optional(v.string()),
+  /** When the server last confirmed or replaced the copy. */
+  checked: v.optional(Timestamp),
+  /** Why the attempts since `failed` have failed. */
+  error: v.optional(v.string()),
+  failed: v.optional(Timestamp),
+});
+
+export type SubscriptionRecord = v.InferOutput<typeof Schema>;
+export type Subscribed = ListSource & { subscription: Subscription };
+
+export function isSubscribed(source: ListSource): source is Subscribed {
+  return source.subscription !== undefined;
+}
+
+function recordStore({ path }: ListSource): Store<SubscriptionRecord> {
+  return new Store(path.replace(/\.gz$/, ".json"), Schema);
+}
+
+export function readRecord(source: ListSource): SubscriptionRecord {
+  try {
+    return recordStore(source).read();
+  } catch (error) {
+    return { error: (error as Error).message };
+  }
+}
+
+/** Milliseconds until the next attempt. `random` is from 0 to 1. */
+export function nextAttemptIn({ refresh }: Subscription, failures: number, random: number): number {
+  const wait = failures === 0 ? refresh : Math.min(refresh, LONGEST_RETRY, FIRST_RETRY * 2 ** (failures - 1));
+  return wait * (1 + JITTER * (2 * random - 1));
+}
+
+async function digestFile(path: string): Promise<string> {
+  const hash = createHash("sha256");
+  for await (const chunk of createReadStream(path)) hash.update(chunk);
+  return hash.digest("hex");
+}
+
+async function isReadable(path: string): Promise<boolean> {
+  try {
+    for await (const _ of readListText(path));
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+async function refuseUseless(source: Subscribed, path: string): Promise<void> {
+  const { rules, skipped } = await compileList(
+    readListText(path, source.subscription.maxSize),
+    createFingerprintKey(),
+    source,
+  );
+  if (rules === 0)
+    throw new UserError(
+      `it holds no rules${skipped.length > 0 ? ` (line ${skipped[0].lines[0]}: ${skipped[0].reason})` : ""}`,
+    );
+}
+
+/**
+ * Asks the server for the list, and replaces the stored copy if the answer is a whole, usable list that differs.
+ * Returns whether it did. A failure is thrown, and recorded for `lists`; the same one again writes nothing.
+ */
+export function updateSubscription(source: Subscribed, hooks: DownloadHooks): Promise<boolean> {
+  const { path, subscription } = source;
+  const store = recordStore(source);
+  return withLock(path.replace(/\.gz$/, ".lock"), subscription.timeout, async () => {
+    try {
+      const { etag, lastModified } = (await isReadable(path)) ? store.read() : ({} as SubscriptionRecord);
+      let validators = { etag, lastModified };
+      let changed = false;
+      await replaceFile(path, async (temporary) => {
+        const fresh = await download(subscription, validators, temporary, hooks);
+        if (!fresh) return false;
+        validators = { etag: fresh.etag, lastModified: fresh.lastModified };
+        if (existsSync(path) && (await digestFile(path)) === (await digestFile(temporary))) return false;
+        await refuseUseless(source, temporary);
+        changed = true;
+        return true;
+      });
+      await store.update((record) =>
+        Object.assign(record, validators, { checked: toTimestamp(Date.now()), error: undefined, failed: undefined }),
+      );
+      return changed;
+    } catch (error) {
+      const note = (record: SubscriptionRecord): void => {
+        record.error = (error as Error).message.slice(0, 500);
+        record.failed ??= toTimestamp(Date.now());
+      };
+      // On a full disk this fails too. The caller reports the first error, and the age shows in `lists`.
+      if (!hooks.signal?.aborted) await store.update(note).catch(() => {});
+      throw error;
+    }
+  });
+}

@@ -1,0 +1,82 @@
+import { createReadStream } from "node:fs";
+import { open } from "node:fs/promises";
+import { pipeline } from "node:stream";
+import { createGunzip } from "node:zlib";
+import { UserError } from "../errors.ts";
+
+export const CHUNK_SIZE = 256 * 1024;
+/** After decompression. */
+export const MAX_LIST_BYTES = 1024 * 1024 * 1024;
+
+const MARKUP = /^\s*<([!?]|[a-z][a-z\d]*[\s>/])|^\s*<(!doctype html|html[\s>])/i;
+
+/** Each chunk is full except the last, and is valid until the next is asked for. */
+async function* readPlain(path: string): AsyncGenerator<Buffer> {
+  const file = await open(path);
+  const buffer = Buffer.allocUnsafeSlow(CHUNK_SIZE);
+  try {
+    for (let size = CHUNK_SIZE; size === CHUNK_SIZE; ) {
+      size = 0;
+      for (let count = -1; count !== 0 && size < CHUNK_SIZE; size += count) {
+        count = (await file.read(buffer, size, CHUNK_SIZE - size, null)).bytesRead;
+      }
+      yield buffer.subarray(0, size);
+    }
+  } finally {
+    await file.close();
+  }
+}
+
+async function* readGzip(path: string): AsyncGenerator<Buffer> {
+  try {
+    yield* pipeline(createReadStream(path), createGunzip({ chunkSize: CHUNK_SIZE }), () => {});
+  } catch (error) {
+    throw new UserError(`its gzip data is damaged or cut off (${(error as Error).message})`);
+  }
+}
+
+async function* readBytes(path: string): AsyncGenerator<Buffer> {
+  let first = true;
+  for await (const chunk of readPlain(path)) {
+    if (first && chunk[0] === 0x1f && chunk[1] === 0x8b) return yield* readGzip(path);
+    first = false;
+    yield chunk;
+  }
+}
+
+/** By its mark, or by the zero bytes of ASCII characters. */
+function detectUtf16(start: Buffer): "utf-16le" | "utf-16be" | undefined {
+  const sample = start.subarray(0, 512);
+  const zeros = (parity: number): number => sample.filter((byte, index) => byte === 0 && index % 2 === parity).length;
+  if (start.toString("hex", 0, 4) === "fffe0000") return undefined; // UTF-32, which is refused as binary.
+  if (start.toString("hex", 0, 2) === "fffe" || (zeros(1) > sample.length / 4 && zeros(0) === 0)) return "utf-16le";
+  if (start.toString("hex", 0, 2) === "feff" || (zeros(0) > sample.length / 4 && zeros(1) === 0)) return "utf-16be";
+  return undefined;
+}
+
+/** The text of a small file, whether it was saved as UTF-8 or UTF-16, with or without a mark. */
+export function decodeText(bytes: Buffer): string {
+  return new TextDecoder(detectUtf16(bytes) ?? "utf-8").decode(bytes);
+}
+
+function refuseNonText(start: Buffer): void {
+  const sample = start.subarray(0, 8192);
+  const controls = sample.filter((byte) => byte < 9 || (byte > 13 && byte < 26)).length;
+  if (sample.includes(0) || controls > sample.length / 50) throw new UserError("it is a binary file, not a list");
+  if (MARKUP.test(new TextDecoder().decode(sample))) throw new UserError("it is an HTML page, not a list");
+}
+
+/** A list's bytes, out of gzip and out of UTF-16, so that ASCII is ASCII. Refuses what is not a list at all. */
+export async function* readListText(path: string, maxBytes = MAX_LIST_BYTES): AsyncGenerator<Buffer> {
+  let utf16: TextDecoder | undefined;
+  let size = 0;
+  for await (const bytes of readBytes(path)) {
+    const encoding = size === 0 ? detectUtf16(bytes) : undefined;
+    if (encoding) utf16 = new TextDecoder(encoding);
+    const chunk = utf16 ? Buffer.from(utf16.decode(bytes, { stream: true })) : bytes;
+    if (size === 0) refuseNonText(chunk);
+    size += bytes.length;
+    if (size > maxBytes) throw new UserError(`it holds more than the limit of ${maxBytes} bytes`);
+    yield chunk;
+  }
+}

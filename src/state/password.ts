@@ -1,0 +1,22 @@
+import { join } from "node:path";
+import * as v from "valibot";
+import { UserError } from "../errors.ts";
+import { Store } from "./store.ts";
+
+const MIN_LENGTH = 8;
+export const MAX_PASSWORD_LENGTH = 256;
+
+/** The page's password, as a bcrypt hash. Argon2's usual 64 MB would be more than the whole daemon. */
+export function passwordStore(stateDir: string): Store<{ hash?: string }> {
+  return new Store(join(stateDir, "password.json"), v.object({ hash: v.optional(v.string()) }), 0o600);
+}
+
+export async function setPassword(stateDir: string, password: string): Promise<void> {
+  if (password.length < MIN_LENGTH || password.length > MAX_PASSWORD_LENGTH) {
+    throw new UserError(
+      `a password has ${MIN_LENGTH} to ${MAX_PASSWORD_LENGTH} characters, and this one has ${password.length}.`,
+    );
+  }
+  const hash = await Bun.password.hash(password, { algorithm: "bcrypt", cost: 10 });
+  await passwordStore(stateDir).update((content) => Object.assign(content, { hash }));
+}

@@ -1,0 +1,59 @@
+import { readFileSync } from "node:fs";
+import { writeFile } from "node:fs/promises";
+import { dirname, join } from "node:path";
+import * as v from "valibot";
+import { describeError, errorCode, UserError } from "../errors.ts";
+import { replaceFile, withLock } from "./files.ts";
+
+/** Of every file in the state directory. Raising it calls for a migration here, and a test of that. */
+const FORMAT_VERSION = 1;
+const LOCK_PATIENCE = 10_000;
+
+/** A JSON file of state. One that cannot be read is never overwritten. */
+export class Store<Content extends object> {
+  readonly path: string;
+  private readonly schema: v.GenericSchema<unknown, Content>;
+  private readonly mode: number;
+
+  /** `schema` turns `{}` into the content of a file that does not exist yet. */
+  constructor(path: string, schema: v.GenericSchema<unknown, Content>, mode = 0o644) {
+    this.path = path;
+    this.schema = schema;
+    this.mode = mode;
+  }
+
+  read(): Content {
+    try {
+      const document = JSON.parse(readFileSync(this.path, "utf8"));
+      if (document?.version > FORMAT_VERSION)
+        throw new UserError(`${this.path} was written by a later release of blockdomains. Upgrade.`);
+      if (document?.version !== FORMAT_VERSION) throw new Error("it has no format version");
+      return v.parse(this.schema, document);
+    } catch (error) {
+      if (errorCode(error) === "ENOENT") return v.parse(this.schema, {});
+      if (error instanceof UserError) throw error;
+      const remedy = errorCode(error) === "EACCES" ? "Run this as root." : "Mend it, or move it away to start afresh.";
+      throw new UserError(`cannot read ${this.path}: ${describeError(error)}. ${remedy}`);
+    }
+  }
+
+  /** `change` edits the content in place. Nothing is written if it leaves it as it was. */
+  update<Result>(change: (content: Content) => Result): Promise<Result> {
+    return withLock(join(dirname(this.path), ".lock"), LOCK_PATIENCE, async () => {
+      const content = this.read();
+      const before = JSON.stringify(content);
+      const result = change(content);
+      if (JSON.stringify(content) === before) return result;
+      const text = `${JSON.stringify({ version: FORMAT_VERSION, ...content }, null, 1)}\n`;
+      await replaceFile(this.path, (temporary) => writeFile(temporary, text, { mode: this.mode }));
+      return result;
+    });
+  }
+}
+
+/** An instant, stored as an ISO 8601 string. */
+export const Timestamp = v.pipe(v.string(), v.isoTimestamp());
+
+export function toTimestamp(time: number): string {
+  return new Date(time).toISOString();
+}
