@@ -1,0 +1,75 @@
+import type { AddressPlan, AddressRule, AddressSet } from "../firewall/addresses.ts";
+import type { LoadedList } from "../lists/load.ts";
+import type { Rulebook } from "../lists/rulebook.ts";
+import { formatPrefix, type Prefix } from "../packet/address.ts";
+import { findAddressRules, readAddressTable } from "../policy/address-table.ts";
+import type { Moment } from "../policy/policy.ts";
+import { isBlocking, ruleEffect } from "../policy/rule.ts";
+import type { Protection } from "./protection.ts";
+
+export interface AddressFacts {
+  book: Rulebook;
+  moment: Moment;
+  action: AddressPlan["action"];
+  banned: Prefix[];
+  protection: Protection;
+  /** Where this machine is fetching lists from. */
+  downloading: Prefix[];
+}
+
+function smallSet(name: string, prefixes: Prefix[]): AddressSet {
+  return { name, version: prefixes.map(formatPrefix).join(), prefixes: () => prefixes };
+}
+
+function listSet(name: string, { list, addresses, identity }: LoadedList, blocks: boolean): AddressSet {
+  const wanted = (rule: number): boolean => (list.role === "block" && isBlocking(ruleEffect(rule))) === blocks;
+  return {
+    name,
+    version: identity,
+    prefixes: () =>
+      readAddressTable(addresses)
+        .filter(({ rule }) => wanted(rule))
+        .map(({ prefix }) => prefix),
+  };
+}
+
+/** The same order as `matchAddress`, in the kernel's terms. Undefined when there is nothing to enforce. */
+export function planAddresses({
+  book,
+  moment,
+  action,
+  banned,
+  protection,
+  downloading,
+}: AddressFacts): AddressPlan | undefined {
+  const listed = book.lists.flatMap((list, index) => (list.addresses.length > 0 ? [{ list, index }] : []));
+  if (banned.length === 0 && !listed.some(({ list }) => list.source.role === "block")) return undefined;
+  const clientsOf = (names: readonly string[]): (Prefix | number)[] =>
+    names.flatMap((name) => book.config.groups[name].clients);
+
+  // An entry that covers our own address takes in the network that we must keep talking to.
+  const covered = protection.attached.filter(({ own }) =>
+    listed.some(({ list }) => findAddressRules(list.addresses, own).length > 0),
+  );
+  const sets = [
+    smallSet("banned", banned),
+    smallSet("never", protection.never),
+    smallSet("lan", protection.lan),
+    smallSet("needed", [...covered.map(({ subnet }) => subnet), ...downloading]),
+  ];
+  const rules: AddressRule[] = [
+    { blocks: false, set: "never" },
+    { blocks: false, set: "lan" },
+    { blocks: false, set: "needed", localOnly: true },
+    { blocks: false, clients: moment.paused ? undefined : clientsOf(book.groupNames(moment.pausedGroups)) },
+  ];
+  for (const blocks of [false, true]) {
+    for (const { list, index } of listed) {
+      const set = listSet(`list${index}_${blocks ? "block" : "allow"}`, list, blocks);
+      const { groups } = list.source;
+      sets.push(set);
+      if (moment.active[index + 1]) rules.push({ blocks, set: set.name, clients: groups && clientsOf(groups) });
+    }
+  }
+  return { action, sets, rules };
+}

@@ -1,0 +1,116 @@
+// The control socket: HTTP with JSON, over a Unix socket that only its owner can open.
+import { closeSync, ftruncateSync, mkdirSync, openSync, readFileSync, rmSync, writeSync } from "node:fs";
+import { join } from "node:path";
+import { tryLock } from "../../ffi/process.ts";
+import { describeError, errorCode, UserError } from "../errors.ts";
+import type { LogEntry, Status } from "../status.ts";
+import type { listDevices } from "./clients.ts";
+
+const MAX_REQUEST = 4096;
+/** sun_path, less its final zero. */
+const MAX_SOCKET_PATH = 107;
+const QUICK = 10_000;
+const PATIENT = 600_000;
+
+export interface Control {
+  status(): Status;
+  log(request: { since: number }): { pid: number; entries: LogEntry[] };
+  devices(): ReturnType<typeof listDevices>;
+  reload(): Promise<Status>;
+  rereadState(): Promise<Status>;
+  exempt(request: { host: string; duration: number }): Promise<void>;
+}
+
+const socketIn = (runDir: string): string => join(runDir, "control.sock");
+const pidFileIn = (runDir: string): string => join(runDir, "blockdomains.pid");
+
+/** Returns what closes it. The lock on the pid file says whose the directory is, also after a crash. */
+export function serveControl(runDir: string, control: Control): () => void {
+  const unix = socketIn(runDir);
+  if (Buffer.byteLength(unix) > MAX_SOCKET_PATH)
+    throw new UserError("its path is too long for a socket; use a shorter --run-dir");
+  mkdirSync(runDir, { recursive: true, mode: 0o700 });
+  const pidFile = openSync(pidFileIn(runDir), "a", 0o600);
+  // `findDaemon` holds the lock for an instant when it looks.
+  if (![0, 20, 20].some((wait) => Bun.sleepSync(wait) ?? tryLock(pidFile))) {
+    closeSync(pidFile);
+    throw new UserError("another daemon uses that directory; give this one its own --run-dir");
+  }
+  ftruncateSync(pidFile);
+  writeSync(pidFile, `${process.pid}\n`);
+  rmSync(unix, { force: true });
+
+  const umask = process.umask(0o177);
+  try {
+    const server = Bun.serve({
+      unix,
+      maxRequestBodySize: MAX_REQUEST,
+      async fetch(request, self) {
+        const method = new URL(request.url).pathname.slice(1) as keyof Control;
+        if (!Object.hasOwn(control, method))
+          return Response.json({ error: "the daemon is of another release. Restart it." });
+        self.timeout(request, 0); // A reload of large lists takes a while.
+        try {
+          return Response.json({ result: await control[method]((await request.json()) as never) });
+        } catch (error) {
+          return Response.json({ error: describeError(error) });
+        }
+      },
+    });
+    return () => {
+      void server.stop(true);
+      for (const file of [unix, pidFileIn(runDir)]) rmSync(file, { force: true });
+    };
+  } finally {
+    process.umask(umask);
+  }
+}
+
+/** The process id of the daemon that holds the directory. */
+export function findDaemon(runDir: string): number | undefined {
+  let fd: number;
+  try {
+    fd = openSync(pidFileIn(runDir), "r");
+  } catch (error) {
+    if (errorCode(error) === "EACCES")
+      throw new UserError(`only root can reach the daemon in ${runDir}. Run this with sudo.`);
+    return undefined;
+  }
+  try {
+    return tryLock(fd) ? undefined : Number(readFileSync(fd, "latin1")) || undefined;
+  } finally {
+    closeSync(fd);
+  }
+}
+
+export class NotRunning extends UserError {
+  constructor(runDir: string) {
+    super(`blockdomains is not running: no daemon uses ${runDir}. Start its service, or pass the daemon's --run-dir.`);
+  }
+}
+
+export async function callDaemon<Method extends keyof Control>(
+  runDir: string,
+  method: Method,
+  ...[request]: Parameters<Control[Method]>
+): Promise<Awaited<ReturnType<Control[Method]>>> {
+  const pid = findDaemon(runDir);
+  if (pid === undefined) throw new NotRunning(runDir);
+  const signal = AbortSignal.timeout(method === "reload" || method === "rereadState" ? PATIENT : QUICK);
+  let answer: { error?: string; result: Awaited<ReturnType<Control[Method]>> };
+  try {
+    const response = await fetch(`http://daemon/${method}`, {
+      unix: socketIn(runDir),
+      method: "POST",
+      body: JSON.stringify(request ?? {}),
+      signal,
+    });
+    answer = (await response.json()) as typeof answer;
+  } catch {
+    throw findDaemon(runDir) === pid
+      ? new UserError(`the daemon, process ${pid}, does not answer. Restart it.`)
+      : new NotRunning(runDir);
+  }
+  if (answer.error !== undefined) throw new UserError(answer.error);
+  return answer.result;
+}

@@ -1,0 +1,74 @@
+import { Conntrack } from "../../ffi/conntrack.ts";
+import { describeError } from "../errors.ts";
+import type { Marks } from "../firewall/marks.ts";
+import { matchAddress } from "../lists/explain.ts";
+import { formatAddress } from "../packet/address.ts";
+import { groupsOf, type Policy } from "../policy/policy.ts";
+import { type AddressFacts, planAddresses } from "./address-plan.ts";
+import { OpenConnections } from "./connections.ts";
+import type { Journal } from "./journal.ts";
+import type { RuleKeeper } from "./keeper.ts";
+import { logRarely } from "./log.ts";
+import type { Network } from "./network.ts";
+import { covers, protectedFromLists } from "./protection.ts";
+import { Serial } from "./serial.ts";
+
+/** Does what no verdict on a packet can: cuts open connections, and keeps the kernel's sets of addresses current. */
+export class Enforcer {
+  connectionsCut = 0;
+  readonly connections: OpenConnections;
+  private readonly conntrack = new Conntrack();
+  private readonly sweeping = new Serial();
+  private readonly keeper: RuleKeeper;
+  private readonly marks: Marks;
+  private readonly network: Network;
+  private readonly journal: Journal;
+  /** Of the addresses' plan that the keeper has. */
+  private signature: string | undefined;
+
+  constructor(keeper: RuleKeeper, marks: Marks, network: Network, journal: Journal) {
+    this.keeper = keeper;
+    this.marks = marks;
+    this.network = network;
+    this.journal = journal;
+    this.connections = new OpenConnections(this.conntrack, marks);
+  }
+
+  check(): void {
+    if (!this.sweeping.isBusy && this.connections.needsSweep)
+      void this.sweeping.run(() => this.connections.sweep()).catch(warnOfConntrack);
+  }
+
+  async cutBlocked(policy: Policy): Promise<void> {
+    for (const cut of (await this.connections.cut(policy).catch(warnOfConntrack)) ?? []) {
+      this.connectionsCut++;
+      this.journal.noteCut(cut);
+    }
+  }
+
+  async applyAddresses(facts: AddressFacts, policy: Policy): Promise<void> {
+    const plan = planAddresses(facts);
+    const signature = JSON.stringify(plan ?? null);
+    if (signature === this.signature) return;
+    this.signature = signature;
+    await this.keeper.setAddresses(plan);
+    if (plan) await this.reclaimOffloaded(facts, policy).catch(warnOfConntrack);
+  }
+
+  /** The sets act on every packet, but an offloaded connection's packets do not come past them. */
+  private async reclaimOffloaded({ book, banned, protection }: AddressFacts, policy: Policy): Promise<void> {
+    const isBanned = (address: Uint8Array): boolean => covers(banned, address) && !covers(protection.never, address);
+    const isProtected = protectedFromLists(this.network.topology, book.config.bans.never);
+    for (const connection of await this.conntrack.select(({ offloaded }) => offloaded)) {
+      const [client, server] = [connection.original.source, connection.reply.source];
+      const groups = groupsOf(book.rules.groups, client, this.network.macOf(formatAddress(client)));
+      if (!isProtected(server) && matchAddress(book, server, policy.listsFor(groups))?.blocked) {
+        this.conntrack.remark(connection, this.marks.block, this.marks.mask);
+      } else if (isBanned(client) || isBanned(server)) this.conntrack.remark(connection, 0, 0);
+    }
+  }
+}
+
+function warnOfConntrack(error: unknown): undefined {
+  logRarely("error", "conntrack", `open connections cannot be cut: ${describeError(error)}`);
+}

@@ -1,0 +1,128 @@
+import type { Packet } from "../packet/packet.ts";
+import type { Client, Decision } from "../policy/policy.ts";
+import { PROTOCOLS, type Protocol, type Reading } from "../protocol/reading.ts";
+
+const CAPACITY = 512 * 1024;
+const MAX_RULE = 300;
+/** The fixed fields, a name, and the reason with every character at its longest in JSON. */
+const MAX_RECORD = 8192;
+const WRITE = 0;
+const READ = 1;
+const AT = {
+  size: 0,
+  blocked: 2,
+  local: 3,
+  protocol: 4,
+  transport: 5,
+  addressSize: 6,
+  nameSize: 7,
+  clientPort: 8,
+  serverPort: 10,
+  mac: 12,
+  client: 18,
+};
+
+export interface Reason {
+  list: string;
+  rule: string;
+  line: number;
+  alias?: string;
+}
+
+export function toReason({ list, rule, line, alias }: Decision): Reason {
+  return { list: list.name, rule: rule.slice(0, MAX_RULE), line, alias };
+}
+
+/** One verdict. The reader's view is reused; the addresses are offsets into `bytes`. */
+export interface VerdictEvent {
+  bytes: Buffer;
+  blocked: boolean;
+  local: boolean;
+  protocol: Protocol;
+  transport: number;
+  addressSize: number;
+  client: number;
+  server: number;
+  clientPort: number;
+  serverPort: number;
+  mac: number;
+  name: string;
+  reason(): Reason | undefined;
+}
+
+export function createRingMemory(): SharedArrayBuffer {
+  return new SharedArrayBuffer(8 + CAPACITY);
+}
+
+function wrap(position: number): number {
+  return position + MAX_RECORD > CAPACITY ? 0 : position;
+}
+
+/** Carries verdicts from one worker to the main thread. The worker never waits: what does not fit is lost. */
+export class EventRing {
+  private readonly positions: Int32Array;
+  private readonly bytes: Buffer;
+
+  constructor(memory: SharedArrayBuffer) {
+    this.positions = new Int32Array(memory, 0, 2);
+    this.bytes = Buffer.from(memory, 8);
+  }
+
+  /** False when there is no room. */
+  write(name: string, decision: Decision | undefined, client: Client, packet: Packet, reading: Reading): boolean {
+    const { bytes, positions } = this;
+    const start = positions[WRITE];
+    if ((Atomics.load(positions, READ) - start - 1 + CAPACITY) % CAPACITY < 2 * MAX_RECORD) return false;
+    const { answer } = reading;
+    const { addressSize } = packet;
+    bytes[start + AT.blocked] = Number(decision?.blocked === true);
+    bytes[start + AT.local] = Number(client.local);
+    bytes[start + AT.protocol] = PROTOCOLS.indexOf(reading.protocol);
+    bytes[start + AT.transport] = packet.protocol;
+    bytes[start + AT.addressSize] = addressSize;
+    bytes[start + AT.nameSize] = name.length;
+    bytes.writeUInt16LE(answer ? packet.destinationPort : packet.sourcePort, start + AT.clientPort);
+    bytes.writeUInt16LE(answer ? packet.sourcePort : packet.destinationPort, start + AT.serverPort);
+    bytes.writeUIntLE(client.mac, start + AT.mac, 6);
+    let at = start + AT.client;
+    const server = answer ? packet.source : packet.destination;
+    for (let index = 0; index < addressSize; index++) bytes[at++] = client.address[index];
+    for (let index = 0; index < addressSize; index++) bytes[at++] = packet.bytes[server + index];
+    for (let index = 0; index < name.length; index++) bytes[at++] = name.charCodeAt(index);
+    if (decision) at += bytes.write(JSON.stringify(toReason(decision)), at);
+    bytes.writeUInt16LE(at - start, start + AT.size);
+    Atomics.store(positions, WRITE, wrap(at));
+    return true;
+  }
+
+  read(onEvent: (event: VerdictEvent) => void): void {
+    const { bytes, positions } = this;
+    const last = Atomics.load(positions, WRITE);
+    let nameEnd = 0;
+    let end = 0;
+    const event = {
+      bytes,
+      reason: () => (end > nameEnd ? JSON.parse(bytes.toString("utf8", nameEnd, end)) : undefined),
+    } as VerdictEvent;
+    try {
+      for (let start = positions[READ]; start !== last; start = wrap(end)) {
+        end = start + bytes.readUInt16LE(start + AT.size);
+        event.blocked = bytes[start + AT.blocked] === 1;
+        event.local = bytes[start + AT.local] === 1;
+        event.protocol = PROTOCOLS[bytes[start + AT.protocol]];
+        event.transport = bytes[start + AT.transport];
+        event.addressSize = bytes[start + AT.addressSize];
+        event.clientPort = bytes.readUInt16LE(start + AT.clientPort);
+        event.serverPort = bytes.readUInt16LE(start + AT.serverPort);
+        event.mac = bytes.readUIntLE(start + AT.mac, 6);
+        event.client = start + AT.client;
+        event.server = event.client + event.addressSize;
+        nameEnd = event.server + event.addressSize + bytes[start + AT.nameSize];
+        event.name = bytes.toString("latin1", event.server + event.addressSize, nameEnd);
+        onEvent(event);
+      }
+    } finally {
+      Atomics.store(positions, READ, last);
+    }
+  }
+}

@@ -1,0 +1,66 @@
+import { formatAddress, formatMac } from "../packet/address.ts";
+import { toTimestamp } from "../state/store.ts";
+import type { LogEntry } from "../status.ts";
+import type { Cut } from "./connections.ts";
+import { toReason, type VerdictEvent } from "./event-ring.ts";
+import { History } from "./history.ts";
+import { log } from "./log.ts";
+import type { Network } from "./network.ts";
+import { BlockSummary } from "./summary.ts";
+
+type Details = Omit<LogEntry, "id" | "time" | "client" | "mac" | "device" | "server">;
+
+/** Turns verdicts into log entries, for the history and the system log. */
+export class Journal {
+  readonly history = new History();
+  readonly summary = new BlockSummary((line) => log.info(line));
+  recordsAllowed = false;
+  private readonly network: Network;
+  private readonly observed: true | undefined;
+
+  constructor(network: Network, observing: boolean) {
+    this.network = network;
+    this.observed = observing || undefined;
+  }
+
+  noteVerdict(event: VerdictEvent): void {
+    if (!event.blocked && !this.recordsAllowed) return;
+    const { bytes, addressSize, name, protocol, serverPort: port } = event;
+    const address = (start: number): Uint8Array => bytes.subarray(start, start + addressSize);
+    const verdict = event.blocked ? "blocked" : "allowed";
+    this.record(address(event.client), event.mac, address(event.server), {
+      verdict,
+      protocol,
+      name,
+      port,
+      ...event.reason(),
+    });
+  }
+
+  noteCut({ name, protocol, client, decision, tuple }: Cut): void {
+    this.record(client.address, client.mac, tuple.destination, {
+      verdict: "blocked",
+      protocol,
+      name,
+      port: tuple.destinationPort,
+      ...toReason(decision),
+      cut: true,
+    });
+  }
+
+  private record(address: Uint8Array, knownMac: number, server: Uint8Array, details: Details): void {
+    const client = formatAddress(address);
+    const mac = knownMac || this.network.macOf(client);
+    const entry = {
+      time: toTimestamp(Date.now()),
+      ...details,
+      client,
+      mac: mac ? formatMac(mac) : undefined,
+      device: this.network.nameOf(mac, client),
+      server: formatAddress(server),
+      observed: this.observed,
+    };
+    this.history.add(entry, performance.now());
+    if (entry.verdict === "blocked") this.summary.add(entry);
+  }
+}

@@ -1,0 +1,40 @@
+// Between the main thread and a packet worker. The worker answers each Order with one Reply.
+import type { Marks } from "../firewall/marks.ts";
+import type { InspectorOptions } from "../flow/outcome.ts";
+import type { Moment, Rules } from "../policy/policy.ts";
+import type { Deadman } from "./deadman.ts";
+
+/** The same for every worker, and for the daemon's lifetime. */
+export interface PoolSetup {
+  observe: boolean;
+  failClosed: boolean;
+  marks: Marks | undefined;
+  deadman: Deadman | undefined;
+}
+
+export interface WorkerSetup extends PoolSetup {
+  number: number;
+  counters: Float64Array;
+  ring: SharedArrayBuffer;
+  /** How many orders have been posted. The worker leaves its loop when that is more than it has had. */
+  posted: Int32Array;
+  wakeFd: number;
+}
+
+export interface WorkerState {
+  rules: Rules;
+  moment: Moment;
+  inspection: InspectorOptions;
+}
+
+export type Order =
+  | ({ type: "start"; setup: WorkerSetup } & WorkerState)
+  | ({ type: "update" } & Partial<WorkerState>)
+  | { type: "stop" };
+
+/** Two are no answers: "loaded" says that the worker listens, and "error" tells of a packet on which it threw. */
+export type Reply =
+  | { type: "loaded" }
+  | { type: "done"; fd: number }
+  | { type: "failed"; message: string }
+  | { type: "error"; message: string };

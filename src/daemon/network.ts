@@ -1,0 +1,129 @@
+import { readFileSync, statSync } from "node:fs";
+import { type Neighbour, RouteEvents, readNeighbours, readTopology, type Topology } from "../../ffi/route.ts";
+import { formatAddress, formatMac, parseAddress, parseMac } from "../packet/address.ts";
+
+const MAX_NEIGHBOURS = 8192;
+const MAX_LEASE_BYTES = 1024 * 1024;
+const MAX_HOST_NAME = 63;
+const LEASE_CHECK_INTERVAL = 2000;
+/** Where dnsmasq keeps them on OpenWrt and on Debian. */
+const LEASE_FILES = ["/tmp/dhcp.leases", "/var/lib/misc/dnsmasq.leases"];
+
+export interface Device {
+  mac: string;
+  name?: string;
+  addresses: string[];
+  interface?: string;
+  /** It has answered within the last minute or so. */
+  reachable: boolean;
+}
+
+interface Lease {
+  mac: number | undefined;
+  address: string;
+  name: string;
+}
+
+/** Each line is the expiry, the MAC address (an id, for IPv6), the address, the host name or `*`, and a client id. */
+export function parseLeases(text: string): Lease[] {
+  return text.split("\n").flatMap((line) => {
+    const [, mac = "", addressText = "", name = "*"] = line.trim().split(/\s+/);
+    const address = parseAddress(addressText);
+    return address && name !== "*"
+      ? [{ mac: parseMac(mac), address: formatAddress(address), name: name.slice(0, MAX_HOST_NAME) }]
+      : [];
+  });
+}
+
+/** The kernel's links, addresses and neighbours, with the host names that DHCP knows. `refresh` keeps it current. */
+export class Network {
+  topology: Topology;
+  /** In place of the usual ones. */
+  leaseFile: string | undefined;
+  private readonly events = new RouteEvents();
+  private readonly neighbours = new Map<string, Neighbour>();
+  /** By MAC address, and by IP address. */
+  private names = new Map<number | string, string>();
+  private leasesChecked = Number.NEGATIVE_INFINITY;
+  private leasesVersion = "";
+
+  constructor(leaseFile?: string) {
+    this.leaseFile = leaseFile;
+    this.topology = readTopology();
+    readNeighbours(this.note);
+  }
+
+  /** Takes in the kernel's events. Returns whether the topology may have changed. */
+  refresh(): boolean {
+    const { changed, lost } = this.events.read(this.note);
+    if (lost) {
+      this.neighbours.clear();
+      readNeighbours(this.note);
+    }
+    if (changed || lost) this.topology = readTopology();
+    return changed || lost;
+  }
+
+  macOf(address: string): number {
+    return this.neighbours.get(address)?.mac ?? 0;
+  }
+
+  addressesOf(mac: number): Uint8Array[] {
+    return [...this.neighbours.values()].filter((neighbour) => neighbour.mac === mac).map(({ address }) => address);
+  }
+
+  nameOf(mac: number, address: string): string | undefined {
+    this.readLeases();
+    return this.names.get(mac) ?? this.names.get(address);
+  }
+
+  devices(): Device[] {
+    const byMac = [...Map.groupBy(this.neighbours.values(), ({ mac }) => mac)].sort(([a], [b]) => a - b);
+    return byMac.map(([mac, neighbours]) => {
+      const addresses = neighbours
+        .sort((a, b) => a.address.length - b.address.length)
+        .map(({ address }) => formatAddress(address));
+      return {
+        mac: formatMac(mac),
+        name: addresses.map((address) => this.nameOf(mac, address)).find(Boolean),
+        addresses,
+        interface: this.topology.links.get(neighbours[0].link),
+        reachable: neighbours.some(({ reachable }) => reachable),
+      };
+    });
+  }
+
+  private readonly note = (neighbour: Neighbour): void => {
+    const address = formatAddress(neighbour.address);
+    this.neighbours.delete(address);
+    if (neighbour.mac === 0) return;
+    if (this.neighbours.size === MAX_NEIGHBOURS) this.neighbours.delete(this.neighbours.keys().next().value as string);
+    this.neighbours.set(address, neighbour);
+  };
+
+  private readLeases(): void {
+    if (performance.now() - this.leasesChecked < LEASE_CHECK_INTERVAL) return;
+    this.leasesChecked = performance.now();
+    for (const file of this.leaseFile ? [this.leaseFile] : LEASE_FILES) {
+      try {
+        const stats = statSync(file);
+        // Anyone can create a file in /tmp.
+        if (
+          !stats.isFile() ||
+          stats.size > MAX_LEASE_BYTES ||
+          (file !== this.leaseFile && file.startsWith("/tmp/") && stats.uid >= 1000)
+        )
+          continue;
+        const version = `${file} ${stats.mtimeMs} ${stats.size}`;
+        if (version === this.leasesVersion) return;
+        this.leasesVersion = version;
+        this.names = new Map();
+        for (const { mac, address, name } of parseLeases(readFileSync(file, "utf8")))
+          this.names.set(address, name).set(mac || address, name);
+        return;
+      } catch {
+        // Names are a nicety, and most hosts have no lease file.
+      }
+    }
+  }
+}

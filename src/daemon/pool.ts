@@ -1,0 +1,160 @@
+import { createWakeFd, revokeFd, wake } from "../../ffi/process.ts";
+import { UserError } from "../errors.ts";
+import { Counter, createCounters } from "../flow/counters.ts";
+import { createRingMemory, EventRing, type VerdictEvent } from "./event-ring.ts";
+import { log } from "./log.ts";
+import type { Order, PoolSetup, Reply, WorkerState } from "./messages.ts";
+
+/** Checks, a second apart, without a turn of the loop. They are counted, not timed: we may have been stopped too. */
+const MAX_STALLED_CHECKS = 3;
+const MAX_STARTING_CHECKS = 30;
+const MAX_FAILED_STARTS = 5;
+
+let workersMade = 0;
+
+/** The main thread's side of one worker. */
+class Member {
+  readonly ring: EventRing;
+  /** Why it no longer works. */
+  death: string | undefined;
+  private readonly channel = new BroadcastChannel(`worker ${++workersMade}`);
+  private readonly worker = new Worker(new URL("./worker.ts", import.meta.url), {
+    smol: true,
+    argv: [this.channel.name],
+  });
+  private readonly loaded = Promise.withResolvers<void>();
+  private readonly memory = createRingMemory();
+  private readonly posted = new Int32Array(new SharedArrayBuffer(4));
+  private readonly waiting: PromiseWithResolvers<void>[] = [];
+  private readonly counters: Float64Array;
+  private readonly wakeFd: number;
+  private fd = -1;
+  private turns = -1;
+  private stalledChecks = 0;
+
+  constructor(counters: Float64Array, wakeFd: number) {
+    this.counters = counters;
+    this.wakeFd = wakeFd;
+    this.ring = new EventRing(this.memory);
+    this.channel.onmessage = ({ data }) => this.receive(data);
+    this.worker.onerror = ({ message }) => this.bury(`it failed: ${message}`);
+    this.worker.addEventListener("close", () => this.bury("it ended"));
+  }
+
+  get isWorking(): boolean {
+    return this.death === undefined && this.fd >= 0 && this.stalledChecks < 2;
+  }
+
+  start(number: number, setup: PoolSetup, state: WorkerState): Promise<void> {
+    const { counters, memory: ring, posted, wakeFd } = this;
+    return this.send({ type: "start", setup: { ...setup, number, counters, ring, posted, wakeFd }, ...state });
+  }
+
+  send(order: Order): Promise<void> {
+    if (this.death !== undefined) return Promise.reject(new UserError(this.death));
+    const answer = Promise.withResolvers<void>();
+    this.waiting.push(answer);
+    void this.loaded.promise.then(() => {
+      if (this.death !== undefined) return;
+      this.channel.postMessage(order);
+      Atomics.add(this.posted, 0, 1);
+      wake(this.wakeFd);
+    });
+    return answer.promise;
+  }
+
+  check(): void {
+    const turns = this.counters[Counter.turns];
+    this.stalledChecks = turns === this.turns ? this.stalledChecks + 1 : 0;
+    this.turns = turns;
+    if (this.stalledChecks >= (this.fd < 0 ? MAX_STARTING_CHECKS : MAX_STALLED_CHECKS)) this.bury("it hung");
+  }
+
+  /** Unbinds its queue from outside, so that traffic does not wait for it. */
+  bury(cause: string): void {
+    if (this.death !== undefined) return;
+    this.death = cause;
+    if (this.fd >= 0) revokeFd(this.fd);
+    this.worker.terminate();
+    this.channel.close();
+    for (const { reject } of this.waiting.splice(0)) reject(new UserError(cause));
+  }
+
+  private receive(reply: Reply): void {
+    if (reply.type === "loaded") this.loaded.resolve();
+    else if (reply.type === "error") log.error(`the filter failed on a packet; please report this: ${reply.message}`);
+    else if (reply.type === "failed") this.bury(reply.message);
+    else {
+      this.fd = reply.fd;
+      this.stalledChecks = 0;
+      this.waiting.shift()?.resolve();
+    }
+  }
+}
+
+/** The packet workers, one for each queue. It replaces one that dies or hangs. */
+export class WorkerPool {
+  restarts = 0;
+  private readonly seats: { member: Member; counters: Float64Array; wakeFd: number; failedStarts: number }[];
+  private readonly firstQueue: number;
+  private readonly setup: PoolSetup;
+  private state: WorkerState | undefined;
+
+  /** The threads begin to load at once, but bind nothing before `start`. */
+  constructor(firstQueue: number, size: number, setup: PoolSetup) {
+    this.firstQueue = firstQueue;
+    this.setup = setup;
+    this.seats = Array.from({ length: size }, () => {
+      const [counters, wakeFd] = [createCounters(), createWakeFd()];
+      return { member: new Member(counters, wakeFd), counters, wakeFd, failedStarts: 0 };
+    });
+  }
+
+  get isWorking(): boolean {
+    return this.seats.every(({ member }) => member.isWorking);
+  }
+
+  async start(state: WorkerState): Promise<void> {
+    this.state = state;
+    await Promise.all(this.seats.map(({ member }, index) => member.start(this.firstQueue + index, this.setup, state)));
+  }
+
+  /** When this resolves, every packet is judged by the new state. A worker that dies meanwhile is restarted with it. */
+  async update(change: Partial<WorkerState>): Promise<void> {
+    this.state = { ...(this.state as WorkerState), ...change };
+    await Promise.allSettled(this.seats.map(({ member }) => member.send({ type: "update", ...change })));
+  }
+
+  total(counter: number): number {
+    return this.seats.reduce((sum, { counters }) => sum + counters[counter], 0);
+  }
+
+  readEvents(onEvent: (event: VerdictEvent) => void): void {
+    for (const { member } of this.seats) member.ring.read(onEvent);
+  }
+
+  /** To be called every second. Throws when a worker cannot be brought back. */
+  check(): void {
+    for (const [index, seat] of this.seats.entries()) {
+      seat.member.check();
+      const { death } = seat.member;
+      if (death === undefined) continue;
+      if (++seat.failedStarts > MAX_FAILED_STARTS) throw new UserError(`a packet worker cannot be restarted: ${death}`);
+      log.error(`replacing the worker of queue ${this.firstQueue + index}: ${death}`);
+      this.restarts++;
+      seat.member = new Member(seat.counters, seat.wakeFd);
+      const recovered = (): void => {
+        seat.failedStarts = 0;
+      };
+      seat.member.start(this.firstQueue + index, this.setup, this.state as WorkerState).then(recovered, () => {}); // The next check sees a failure.
+    }
+  }
+
+  /** Answers the packets that still wait, and unbinds. */
+  async stop(): Promise<void> {
+    await Promise.race([
+      Promise.allSettled(this.seats.map(({ member }) => member.send({ type: "stop" }))),
+      Bun.sleep(2000),
+    ]);
+  }
+}

@@ -1,0 +1,70 @@
+// The addresses that keep the owner from being locked out.
+import type { Topology } from "../../ffi/route.ts";
+import { UserError } from "../errors.ts";
+import { formatPrefix, maskByte, type Prefix, parsePrefix, prefixContains } from "../packet/address.ts";
+import { isTooWide, TOO_WIDE } from "../policy/address-table.ts";
+
+const parseAll = (texts: string[]): Prefix[] => texts.map((text) => parsePrefix(text) as Prefix);
+
+/** The unspecified addresses are what a device uses while it asks for one. */
+const LOOPBACK = parseAll(["127.0.0.0/8", "::1", "0.0.0.0", "::"]);
+const PRIVATE = parseAll([
+  "10.0.0.0/8",
+  "172.16.0.0/12",
+  "192.168.0.0/16",
+  "100.64.0.0/10",
+  "169.254.0.0/16",
+  "fc00::/7",
+  "fe80::/10",
+]);
+
+export interface Protection {
+  /** Loopback and this machine's addresses. */
+  own: Prefix[];
+  /** Those, and the owner's never-ban list: no ban and no list touches them. */
+  never: Prefix[];
+  /** No list touches these: the attached subnets that are private, or on another link than the default route. */
+  lan: Prefix[];
+  /** Every attached subnet, with our address in it. */
+  attached: { own: Uint8Array; subnet: Prefix }[];
+}
+
+export function covers(prefixes: readonly Prefix[], address: Uint8Array): boolean {
+  return prefixes.some((prefix) => prefixContains(prefix, address));
+}
+
+export function findProtection({ addresses, uplinks }: Topology, never: readonly Prefix[]): Protection {
+  const own = [...LOOPBACK, ...addresses.map(({ address }) => ({ address, length: 8 * address.length }))];
+  const attached = addresses.map(({ link, address, prefixLength: length }) => {
+    return {
+      link,
+      own: address,
+      subnet: { address: address.map((byte, index) => byte & maskByte(length, index)), length },
+    };
+  });
+  const lan = attached.filter(({ link, own }) => covers(PRIVATE, own) || (uplinks.size > 0 && !uplinks.has(link)));
+  return { own, never: [...own, ...never], lan: lan.map(({ subnet }) => subnet), attached };
+}
+
+/** A test for the addresses that no list can block. */
+export function protectedFromLists(
+  topology: Topology,
+  neverBanned: readonly Prefix[],
+): (address: Uint8Array) => boolean {
+  const { never, lan } = findProtection(topology, neverBanned);
+  return (address) => covers(never, address) || covers(lan, address);
+}
+
+/** Throws for a ban that could lock the owner out. A wider one may hold never-ban addresses, which the rules exempt. */
+export function refuseBan(prefix: Prefix, { own, never }: Protection): void {
+  const text = formatPrefix(prefix);
+  const within = (other: Prefix): boolean => other.length <= prefix.length && prefixContains(other, prefix.address);
+  if (own.some((other) => within(other) || prefixContains(prefix, other.address))) {
+    throw new UserError(
+      `${text} cannot be banned: loopback and this machine's own addresses are on the never-ban list.`,
+    );
+  }
+  if (never.some(within))
+    throw new UserError(`${text} cannot be banned: it is on the never-ban list, under [bans] in the config.`);
+  if (isTooWide(prefix)) throw new UserError(`${text} cannot be banned: it is ${TOO_WIDE}.`);
+}

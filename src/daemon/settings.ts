@@ -1,0 +1,59 @@
+import type { Config } from "../config/schema.ts";
+import { UserError } from "../errors.ts";
+import { type Marks, splitMarks } from "../firewall/marks.ts";
+import type { Plan } from "../firewall/plan.ts";
+import type { InspectorOptions } from "../flow/outcome.ts";
+import type { RulebookOptions } from "../lists/rulebook.ts";
+
+export type Filter = Config["filter"];
+
+export interface DaemonOptions extends RulebookOptions {
+  /** From the command line. */
+  overrides: Partial<Filter>;
+  observe: boolean;
+}
+
+/** These shape the queues and the marks that open connections carry, so a reload leaves them as they are. */
+const FIXED = ["firewall", "fail_closed", "queue", "workers", "mark_mask"] as const;
+
+export function resolveFilter(config: Config, { overrides }: DaemonOptions): Filter {
+  const filter = {
+    ...config.filter,
+    ...Object.fromEntries(Object.entries(overrides).filter(([, value]) => value !== undefined)),
+  };
+  if (filter.queue + filter.workers > 65536)
+    throw new UserError(
+      `${filter.workers} workers from queue ${filter.queue} on pass 65535, the last queue. Start lower.`,
+    );
+  return filter;
+}
+
+/** The settings after a reload, and the keys whose new values must wait for a restart. */
+export function reloadFilter(running: Filter, wanted: Filter): { filter: Filter; deferred: string[] } {
+  const deferred = FIXED.filter((key) => running[key] !== wanted[key]);
+  return { filter: { ...wanted, ...Object.fromEntries(FIXED.map((key) => [key, running[key]])) }, deferred };
+}
+
+export function marksOf(filter: Filter): Marks {
+  return splitMarks(filter.mark_mask) as Marks;
+}
+
+export function inspectionOf({ protocols, ech }: Filter, observe: boolean): InspectorOptions {
+  return { protocols, stripEch: ech === "strip" && !observe, passive: observe };
+}
+
+export function planOf(filter: Filter, config: Config, observe: boolean): Plan {
+  const dns = filter.protocols.includes("dns");
+  return {
+    queue: filter.queue,
+    workers: filter.workers,
+    marks: marksOf(filter),
+    action: filter.action,
+    failClosed: filter.fail_closed,
+    observe,
+    quic: filter.protocols.includes("quic"),
+    dns,
+    dnsQueries:
+      dns && Object.values(config.groups).some(({ clients }) => clients.some((client) => typeof client === "number")),
+  };
+}

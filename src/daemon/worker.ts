@@ -1,0 +1,111 @@
+// The packet worker. It blocks in the kernel, and visits its event loop only to take an order.
+import type { PacketLog, Queue } from "../../ffi/index.ts";
+import { clearWake } from "../../ffi/process.ts";
+import { Counter } from "../flow/counters.ts";
+import { Inspector } from "../flow/inspector.ts";
+import { NameJudge, type Report } from "../flow/judge.ts";
+import { Policy } from "../policy/policy.ts";
+import { feedDeadman } from "./deadman.ts";
+import { EventRing } from "./event-ring.ts";
+import type { Order, Reply, WorkerSetup, WorkerState } from "./messages.ts";
+import { openLog, openQueue } from "./sources.ts";
+
+const TURN = 500;
+const ERROR_INTERVAL = 10_000;
+const MAX_FINAL_BATCHES = 1000;
+
+// Listening on the global object would keep the build from trimming the runtime, which costs 12 MB.
+const channel = new BroadcastChannel(process.argv.at(-1) as string);
+
+function reply(message: Reply): void {
+  channel.postMessage(message);
+}
+
+class PacketLoop {
+  readonly source: Queue | PacketLog;
+  private readonly setup: WorkerSetup;
+  private readonly judge: NameJudge;
+  private inspector: Inspector;
+  private now = performance.now();
+  private nextFeed = 0;
+  private nextError = 0;
+
+  constructor(setup: WorkerSetup, { rules, moment, inspection }: WorkerState) {
+    const { counters } = setup;
+    const ring = new EventRing(setup.ring);
+    const report: Report = (name, decision, client, packet, reading) => {
+      if (!ring.write(name, decision, client, packet, reading)) counters[Counter.eventsLost]++;
+    };
+    this.setup = setup;
+    this.judge = new NameJudge(new Policy(rules, moment), report, counters, setup.marks !== undefined);
+    this.inspector = new Inspector(this.judge.judge, inspection, counters);
+    this.source = (setup.observe ? openLog : openQueue)({
+      ...setup,
+      inspect: (packet, bytes, start, end) => this.inspector.inspect(packet, bytes, start, end, this.now),
+      onError: (error) => this.reportError(error),
+    });
+  }
+
+  update({ rules, moment, inspection }: Partial<WorkerState>): void {
+    const { policy } = this.judge;
+    this.judge.policy = new Policy(rules ?? policy.rules, moment ?? policy.moment, policy.matcher);
+    if (inspection) this.inspector = new Inspector(this.judge.judge, inspection, this.setup.counters);
+  }
+
+  /** Until more than `taken` orders have been posted. */
+  run(taken: number): void {
+    const { source } = this;
+    const { counters, posted, wakeFd, deadman } = this.setup;
+    while (Atomics.load(posted, 0) <= taken) {
+      this.now = performance.now();
+      if (deadman && this.now >= this.nextFeed) {
+        this.nextFeed = this.now + TURN / 2;
+        feedDeadman(deadman);
+      }
+      const { lost, overruns } = source;
+      if (source.process(TURN) === 0) clearWake(wakeFd);
+      counters[Counter.overflowed] += source.lost - lost;
+      counters[Counter.overruns] += source.overruns - overruns;
+      counters[Counter.turns]++;
+    }
+  }
+
+  stop(): void {
+    for (let batches = 0; batches < MAX_FINAL_BATCHES && this.source.process(0) > 0; batches++);
+    this.source.close();
+  }
+
+  private reportError(error: unknown): void {
+    this.setup.counters[Counter.errors]++;
+    if (this.now < this.nextError) return;
+    this.nextError = this.now + ERROR_INTERVAL;
+    reply({ type: "error", message: error instanceof Error ? (error.stack ?? error.message) : String(error) });
+  }
+}
+
+let loop: PacketLoop | undefined;
+let taken = 0;
+
+function obey(order: Order): void {
+  if (order.type === "start") loop = new PacketLoop(order.setup, order);
+  else if (order.type === "update") loop?.update(order);
+  else {
+    loop?.stop();
+    loop = undefined;
+  }
+}
+
+channel.onmessage = (event) => {
+  const data: Order = event.data;
+  taken++;
+  try {
+    obey(data);
+  } catch (error) {
+    return reply({ type: "failed", message: (error as Error).message });
+  }
+  // Shared memory is freed only when every thread has collected its handle, and this one makes little garbage.
+  if (data.type === "update" && data.rules) Bun.gc(true);
+  reply({ type: "done", fd: loop?.source.fd ?? -1 });
+  loop?.run(taken);
+};
+reply({ type: "loaded" });

@@ -1,0 +1,82 @@
+// What a running daemon tells about itself. Scripts read these as JSON: add fields, never rename or remove one.
+import type { ListReport } from "./lists/report.ts";
+import type { Protocol } from "./protocol/reading.ts";
+import type { Pause } from "./state/pauses.ts";
+
+/** What each total counts. One that is a `fault` should stay at zero, and `status` points it out if it does not. */
+export const TOTALS = {
+  packets: { help: "packets inspected" },
+  overflows: { help: "packets that did not fit into the queue's socket, and were not inspected", fault: true },
+  overruns: { help: "times that the queue's socket was full", fault: true },
+  queueDrops: { help: "packets that the kernel dropped at a full queue", fault: true },
+  errors: { help: "packets on which the filter failed", fault: true },
+  oversize: { help: "hellos and request heads past the size limit", fault: true },
+  forgotten: { help: "unfinished hellos given up for their age or for lack of room" },
+  fragments: { help: "IP fragments that reached the filter unassembled" },
+  patternLimit: { help: "names for which not every pattern was tried", fault: true },
+  echStripped: { help: "DNS answers from which ECH configurations were removed" },
+  connectionsCut: { help: "open connections cut because their name became blocked" },
+  eventsLost: { help: "verdicts missing from the log, and from the connections that can be cut", fault: true },
+  logLinesLost: { help: "log lines dropped because nothing read them", fault: true },
+  ruleRestorations: { help: "times that the firewall rules were put back" },
+  workerRestarts: { help: "times that a packet worker was replaced", fault: true },
+  reloadFailures: { help: "reloads that failed, and left the old lists in force", fault: true },
+} as const satisfies Record<string, { help: string; fault?: true }>;
+
+export type Totals = Record<keyof typeof TOTALS, number>;
+
+export interface Status extends Totals {
+  version: string;
+  pid: number;
+  state: "filtering" | "observing" | "paused" | "failing";
+  filtering: boolean;
+  /** Why it is failing. */
+  problems: string[];
+  warnings: string[];
+  /** Seconds. */
+  uptime: number;
+  backend: "nft" | "iptables" | "none";
+  queue: number;
+  workers: number;
+  action: "reject" | "drop";
+  failClosed: boolean;
+  rules: number;
+  lists: ListReport[];
+  verdicts: Record<Protocol, { allowed: number; blocked: number }>;
+  groups: string[];
+  pauses: Pause[];
+  bans: number;
+  /** Resident bytes. */
+  memory: number;
+}
+
+/** A line of the log. */
+export interface LogEntry {
+  id: number;
+  time: string;
+  verdict: "blocked" | "allowed";
+  protocol: Protocol;
+  name: string;
+  client: string;
+  mac?: string;
+  /** Its host name, from the DHCP leases. */
+  device?: string;
+  server?: string;
+  port?: number;
+  list?: string;
+  rule?: string;
+  line?: number;
+  /** The CNAME target that the rule matched. */
+  alias?: string;
+  /** The connection was open, and has been cut. */
+  cut?: true;
+  /** Nothing was done: the daemon only observes. */
+  observed?: true;
+}
+
+export interface Activity {
+  /** Blocks in each ten minutes of the last day, the oldest first. */
+  blocks: number[];
+  names: [string, number][];
+  devices: [string, number][];
+}

@@ -1,0 +1,137 @@
+import { readAsset } from "../assets.ts";
+import type { Config } from "../config/schema.ts";
+import { describeError, UserError } from "../errors.ts";
+import { parseAddress } from "../packet/address.ts";
+import { MAX_PASSWORD_LENGTH } from "../state/password.ts";
+import { type Backstage, createRoutes } from "./api.ts";
+import { Gate, SESSION_SECONDS } from "./auth.ts";
+import { formatMetrics } from "./metrics.ts";
+
+const MAX_BODY = 8192;
+const COOKIE = "blockdomains_session";
+const FILES = new Map([
+  ["/", ["index.html", "text/html"]],
+  ["/page.css", ["page.css", "text/css"]],
+  ["/page.js", ["page.js", "text/javascript"]],
+  ["/icon.svg", ["icon.svg", "image/svg+xml"]],
+]);
+const HEADERS = {
+  "content-security-policy":
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+  "cross-origin-resource-policy": "same-origin",
+  "x-content-type-options": "nosniff",
+  "referrer-policy": "no-referrer",
+  "cache-control": "no-store",
+};
+const REFUSALS = {
+  unset: [403, 'No password is set. Run "blockdomains password" on this machine.'],
+  limited: [429, "Too many attempts. Wait a minute."],
+  wrong: [401, "That is not the password."],
+} as const;
+
+function respond(status: number, type: string, body: string, headers: Record<string, string> = {}): Response {
+  return new Response(body, { status, headers: { ...HEADERS, "content-type": `${type}; charset=utf-8`, ...headers } });
+}
+
+function json(status: number, value: unknown, headers?: Record<string, string>): Response {
+  return respond(status, "application/json", JSON.stringify(value ?? {}), headers);
+}
+
+function setSession(session: string, seconds: number): Record<string, string> {
+  return { "set-cookie": `${COOKIE}=${session}; Max-Age=${seconds}; Path=/; HttpOnly; SameSite=Strict` };
+}
+
+/** A site can point its own name at us (DNS rebinding), but it cannot make the browser call us by an address. */
+function isOurHost(header: string, hosts: readonly string[]): boolean {
+  const host = header
+    .toLowerCase()
+    .replace(/:\d+$/, "")
+    .replace(/^\[(.*)\]$/, "$1");
+  return parseAddress(host) !== undefined || host === "localhost" || hosts.some((name) => name.toLowerCase() === host);
+}
+
+/** Another site's form cannot send JSON, and its script needs a preflight, which we never answer. */
+function isFromOurPage({ headers }: Request, host: string): boolean {
+  const origin = headers.get("origin");
+  const sameOrigin = origin === null || URL.parse(origin)?.host === host.toLowerCase();
+  return sameOrigin && /^application\/json\s*(;|$)/i.test(headers.get("content-type") ?? "");
+}
+
+/** The page, the metrics and the health route. It runs on the main thread, which no packet waits for. */
+export class WebServer {
+  private readonly gate: Gate;
+  private readonly backstage: Backstage;
+  private readonly routes: ReturnType<typeof createRoutes>;
+  private server: Bun.Server<undefined> | undefined;
+  private config: Config["web"] = { hosts: [] };
+
+  constructor(stateDir: string, backstage: Backstage) {
+    this.gate = new Gate(stateDir);
+    this.backstage = backstage;
+    this.routes = createRoutes(backstage);
+  }
+
+  /** Listens where `config` says. Returns why it cannot: at boot the address may not exist yet, so call it again. */
+  configure(config: Config["web"]): string | undefined {
+    const { listen } = config;
+    if (!Bun.deepEquals(listen, this.config.listen)) this.stop();
+    this.config = config;
+    if (!listen || this.server) return undefined;
+    try {
+      this.server = Bun.serve({
+        hostname: listen.hostname, // Spelled out: options that the build cannot see keep its bundler in the executable.
+        port: listen.port,
+        development: false,
+        maxRequestBodySize: MAX_BODY,
+        fetch: (request, server) => this.handle(request, server.requestIP(request)?.address ?? ""),
+        error: (error) => json(error instanceof UserError ? 400 : 500, { error: describeError(error) }),
+      });
+      return undefined;
+    } catch (error) {
+      return `the page cannot listen on ${listen.hostname} port ${listen.port}, and will keep trying: ${describeError(error)}`;
+    }
+  }
+
+  stop(): void {
+    void this.server?.stop(true);
+    this.server = undefined;
+  }
+
+  private async handle(request: Request, address: string): Promise<Response> {
+    const host = request.headers.get("host") ?? "";
+    if (!isOurHost(host, this.config.hosts))
+      return respond(403, "text/plain", "Use this machine's address, or add the name to hosts under [web].\n");
+    const path = URL.parse(request.url)?.pathname ?? "";
+    if (request.method === "GET" || request.method === "HEAD") return this.get(path);
+    if (request.method !== "POST") return json(405, { error: "Use GET or POST." });
+    if (!isFromOurPage(request, host)) return json(403, { error: "Send JSON, and from this page only." });
+    const body: unknown = await request.json().catch(() => undefined);
+    if (path === "/api/login") return this.logIn(body, address);
+
+    const session = new Bun.CookieMap(request.headers.get("cookie") ?? "").get(COOKIE) ?? "";
+    if (!this.gate.admits(session)) return json(401, { error: this.gate.hasPassword ? "" : REFUSALS.unset[1] });
+    if (path === "/api/logout") {
+      this.gate.logOut(session);
+      return json(200, {}, setSession("", 0));
+    }
+    const route = this.routes.get(path);
+    return route ? json(200, await route(body)) : json(404, { error: "No such route." });
+  }
+
+  private get(path: string): Response {
+    const file = FILES.get(path);
+    if (file) return respond(200, file[1], readAsset(`src/web/page/${file[0]}`).toString());
+    if (path === "/metrics") return respond(200, "text/plain; version=0.0.4", formatMetrics(this.backstage.status()));
+    if (path !== "/health") return respond(404, "text/plain", "Not found.\n");
+    const { state } = this.backstage.status();
+    return json(state === "failing" ? 503 : 200, { state });
+  }
+
+  private async logIn(body: unknown, address: string): Promise<Response> {
+    const password = String((body as { password?: unknown } | undefined)?.password ?? "").slice(0, MAX_PASSWORD_LENGTH);
+    const login = await this.gate.logIn(password, address);
+    if ("session" in login) return json(200, {}, setSession(login.session, SESSION_SECONDS));
+    const [status, error] = REFUSALS[login.refusal];
+    return json(status, { error });
+  }
+}
