@@ -1,0 +1,46 @@
+import { defineCommand } from "citty";
+import { formatDuration } from "../config/units.ts";
+import { UserError } from "../errors.ts";
+import { formatPrefix, type Prefix, parsePrefix } from "../packet/address.ts";
+import { bansStore, isBanned, removeBan } from "../state/bans.ts";
+import { COMMON_FLAGS, pathsOf } from "./options.ts";
+import { print, printJson, printResult, printTable } from "./output.ts";
+import { tellDaemon } from "./tell.ts";
+
+export function readPrefix(text: string): Prefix {
+  const prefix = parsePrefix(text);
+  if (!prefix) throw new UserError(`"${text}" is not an IP address or a prefix. Use "block" for names.`);
+  return prefix;
+}
+
+export const unban = defineCommand({
+  meta: { name: "unban", description: "Lift a ban, and clear the address's record" },
+  args: { address: { type: "positional", required: true, description: "As it was banned" }, ...COMMON_FLAGS },
+  async run({ args }) {
+    const [paths, address] = [pathsOf(args), formatPrefix(readPrefix(args.address))];
+    await removeBan(paths.stateDir, address);
+    printResult(args.json, { address }, `unbanned ${address}`);
+    await tellDaemon(paths, "rereadState");
+  },
+});
+
+export const bans = defineCommand({
+  meta: { name: "bans", description: "Show the bans, with their reasons and the time left" },
+  args: COMMON_FLAGS,
+  run({ args }) {
+    const now = Date.now();
+    const stored = bansStore(pathsOf(args).stateDir).read().bans;
+    const running = stored
+      .filter((ban) => isBanned(ban, now))
+      .map((ban) => ({ ...ban, remaining: Math.ceil((Date.parse(ban.until) - now) / 1000) }));
+    if (args.json) return running.forEach(printJson);
+    if (running.length === 0) return print("No address is banned.");
+    const rows = running.map(({ address, remaining, offences, reason }) => [
+      address,
+      formatDuration(1000 * remaining),
+      String(Math.round(offences)),
+      reason,
+    ]);
+    printTable([["ADDRESS", "LEFT", "OFFENCES", "REASON"], ...rows]);
+  },
+});

@@ -1,0 +1,71 @@
+import { spawn } from "node:child_process";
+import { defineCommand } from "citty";
+import type { Paths } from "../config/config.ts";
+import { findDaemon } from "../daemon/control.ts";
+import { suggest, UserError } from "../errors.ts";
+import { PATH_FLAGS, pathsOf } from "./options.ts";
+import { print, writeAll } from "./output.ts";
+import { reloadDaemon } from "./reload.ts";
+
+const STOP_PATIENCE = 30_000;
+const LSB_NOT_RUNNING = 3;
+
+/** Passes on what the daemon says until it is ready. From then on it logs to syslog. */
+function start({ config, stateDir, runDir }: Paths): Promise<number> {
+  const running = findDaemon(runDir);
+  if (running) return Promise.resolve(report(runDir));
+  const program = Bun.isStandaloneExecutable ? [] : [...process.execArgv, Bun.main];
+  const flags = ["--syslog", "--config", config, "--state-dir", stateDir, "--run-dir", runDir];
+  const child = spawn(process.execPath, [...program, "run", ...flags], {
+    argv0: "blockdomains",
+    cwd: "/",
+    detached: true,
+    stdio: ["ignore", "ignore", "pipe"],
+  });
+  return new Promise((resolve, reject) => {
+    let said = "";
+    child.on("error", reject).on("close", (code) => resolve(code || 2));
+    child.stderr.setEncoding("utf8").on("data", (text: string) => {
+      writeAll(2, text);
+      said = said.slice(-4096) + text;
+      if (/^ready: .*\n/m.test(said)) resolve(0);
+    });
+  });
+}
+
+async function stop({ runDir }: Paths): Promise<number> {
+  const pid = findDaemon(runDir);
+  if (pid) process.kill(pid, "SIGTERM");
+  for (const deadline = performance.now() + STOP_PATIENCE; pid && findDaemon(runDir) === pid; await Bun.sleep(20)) {
+    if (performance.now() > deadline)
+      throw new UserError(`process ${pid} does not stop. Kill it; the next start and stop clears its rules.`);
+  }
+  print(pid ? "stopped" : "blockdomains is not running");
+  return 0;
+}
+
+function report(runDir: string): number {
+  const pid = findDaemon(runDir);
+  print(pid ? `blockdomains is running as process ${pid}` : "blockdomains is not running");
+  return pid ? 0 : LSB_NOT_RUNNING;
+}
+
+const ACTIONS = new Map<string, (paths: Paths) => unknown>([
+  ["start", start],
+  ["stop", stop],
+  ["reload", ({ runDir }) => reloadDaemon(runDir)],
+  ["restart", (paths) => stop(paths).then(() => start(paths))],
+  ["status", ({ runDir }) => report(runDir)],
+]);
+
+/** What the executable does when it is called as blockdomainsctl. */
+export const ctl = defineCommand({
+  meta: { name: "blockdomainsctl", description: "Run blockdomains in the background", hidden: true },
+  args: { action: { type: "positional", required: false, description: [...ACTIONS.keys()].join(", ") }, ...PATH_FLAGS },
+  run({ args }) {
+    const action = ACTIONS.get(args.action ?? "");
+    const hint = args.action ? ` ${suggest(args.action, [...ACTIONS.keys()])}` : "";
+    if (!action) throw new UserError(`use blockdomainsctl ${[...ACTIONS.keys()].join("|")}.${hint}`);
+    return action(pathsOf(args));
+  },
+});

@@ -1,0 +1,53 @@
+import { defineCommand } from "citty";
+import { loadCarriedLibraries } from "../assets.ts";
+import { resolvePaths } from "../config/config.ts";
+import { ACTIONS, FIREWALLS, MAX_WORKERS } from "../config/schema.ts";
+import { logOutput } from "../daemon/log.ts";
+import { runService } from "../daemon/service.ts";
+import type { DaemonOptions } from "../daemon/settings.ts";
+import { PATH_FLAGS, pathsOf, readInteger } from "./options.ts";
+
+async function serve(options: DaemonOptions): Promise<number> {
+  loadCarriedLibraries();
+  await runService(options).finally(() => logOutput.flush());
+  return 0;
+}
+
+export function runLegacy(files: string[]): Promise<number> {
+  return serve({ paths: resolvePaths(), files, legacy: true, observe: false, overrides: { firewall: "none" } });
+}
+
+export const run = defineCommand({
+  meta: { name: "run", description: "Filter in the foreground, with its own firewall rules" },
+  args: {
+    list: {
+      type: "positional",
+      required: false,
+      valueHint: "...",
+      description: "Lists to use in place of the config's and blocked/*",
+    },
+    queue: { type: "string", valueHint: "N", description: "The queue, or with --observe the log group (99)" },
+    firewall: {
+      type: "enum",
+      options: [...FIREWALLS],
+      description: "Which rules to install; with none, yours feed the queue",
+    },
+    action: { type: "enum", options: [...ACTIONS], description: "Refuse a blocked connection at once, or in silence" },
+    "fail-closed": { type: "boolean", description: "Let no new connection through while the filter is down" },
+    observe: { type: "boolean", description: "Report what would be blocked, and touch no packet" },
+    workers: { type: "string", valueHint: "N", description: "Queues, each with a thread of its own (1)" },
+    syslog: { type: "boolean", description: "Log to /dev/log once started" },
+    ...PATH_FLAGS,
+  },
+  run({ args }) {
+    logOutput.toSyslog = args.syslog === true;
+    const overrides = {
+      queue: readInteger("--queue", args.queue, 0, 65535),
+      workers: readInteger("--workers", args.workers, 1, MAX_WORKERS),
+      firewall: args.firewall,
+      action: args.action,
+      fail_closed: args["fail-closed"],
+    };
+    return serve({ paths: pathsOf(args), files: args._, observe: args.observe === true, overrides });
+  },
+});

@@ -1,0 +1,102 @@
+import { openSync, readSync } from "node:fs";
+import { type ArgsDef, defineCommand } from "citty";
+import { toReason } from "../daemon/event-ring.ts";
+import { describeError, errorCode, UserError } from "../errors.ts";
+import { Counter, createCounters } from "../flow/counters.ts";
+import { Inspector } from "../flow/inspector.ts";
+import { NameJudge, type Report } from "../flow/judge.ts";
+import { CaptureSource } from "../flow/scan.ts";
+import { matchAddress } from "../lists/explain.ts";
+import { Rulebook } from "../lists/rulebook.ts";
+import { formatAddress } from "../packet/address.ts";
+import { CaptureReader, type ReadBytes } from "../packet/capture.ts";
+import { createFingerprintKey } from "../policy/fingerprint.ts";
+import { Policy } from "../policy/policy.ts";
+import { TOTALS } from "../status.ts";
+import { COMMON_FLAGS, LIST_FLAG, pathsOf, readRepeated } from "./options.ts";
+import { flush, print, printJson, printNote } from "./output.ts";
+
+const ARGS = {
+  capture: { type: "positional", required: true, description: "A pcap or pcapng file; - for stdin" },
+  list: { ...LIST_FLAG.list, description: "Say what this list would block; repeatable" },
+  ...COMMON_FLAGS,
+} as const satisfies ArgsDef;
+
+function openCapture(path: string): CaptureReader {
+  try {
+    const fd = path === "-" ? 0 : openSync(path, "r");
+    const read: ReadBytes = (buffer, offset, length) => {
+      flush(); // From a live tcpdump, the next packet may be long in coming.
+      for (; ; Bun.sleepSync(10)) {
+        try {
+          return readSync(fd, buffer, offset, length, null);
+        } catch (error) {
+          if (errorCode(error) !== "EAGAIN") throw error;
+        }
+      }
+    };
+    return new CaptureReader(read);
+  } catch (error) {
+    throw new UserError(`cannot read the capture ${path === "-" ? "on stdin" : path}: ${describeError(error)}`);
+  }
+}
+
+export const scan = defineCommand({
+  meta: { name: "scan", description: "Show the names in a packet capture, and what a list would block" },
+  args: ARGS,
+  async run({ args, rawArgs }) {
+    const options = { paths: pathsOf(args), files: readRepeated(rawArgs, ARGS, "list") };
+    const config = Rulebook.readConfig(options);
+    const book = options.files.length > 0 ? await Rulebook.load(options, config) : undefined;
+    for (const warning of book?.warnings ?? []) printNote("warning", warning);
+    const rules = book?.rules ?? { key: createFingerprintKey(), groups: [], lists: [] };
+    const policy = new Policy(rules, {
+      active: rules.lists.map(() => true),
+      paused: false,
+      pausedGroups: 0,
+      downloading: [],
+    });
+
+    const source = new CaptureSource();
+    const report: Report = (name, byName, client, packet, { protocol, answer }) => {
+      const start = answer ? packet.source : packet.destination;
+      const server = packet.bytes.subarray(start, start + packet.addressSize);
+      const byAddress = book && !byName?.blocked ? matchAddress(book, server, policy.listsFor(0)) : undefined;
+      const decision = byAddress?.blocked ? byAddress : byName;
+      const row = {
+        time: new Date(source.time).toJSON() ?? "",
+        protocol,
+        name,
+        client: formatAddress(client.address),
+        server: formatAddress(server),
+        port: answer ? packet.sourcePort : packet.destinationPort,
+        verdict: decision?.blocked ? "blocked" : "allowed",
+        ...(decision && toReason(decision)),
+      };
+      if (args.json) return printJson(row);
+      const reason = decision ? `  (${row.rule} in ${row.list}, line ${row.line})` : "";
+      print(
+        `${row.time}  ${book ? `${row.verdict}  ` : ""}${protocol.padEnd(4)}  ${name}  ${row.client} -> ${row.server} port ${row.port}${reason}`,
+      );
+    };
+
+    const counters = createCounters();
+    const inspection = { protocols: config.filter.protocols, stripEch: false, passive: true };
+    const reader = openCapture(args.capture);
+    source.feed(
+      reader,
+      new Inspector(new NameJudge(policy, report, counters, false).judge, inspection, counters),
+      counters,
+    );
+
+    if (reader.problem) printNote("warning", `the capture ${reader.problem}; only what came before was read.`);
+    for (const total of ["oversize", "forgotten"] as const) {
+      if (counters[Counter[total]] > 0)
+        printNote("warning", `${counters[Counter[total]]} ${TOTALS[total].help} were not read.`);
+    }
+    if (source.unknownLinks.size === 0) return;
+    const unknown = `link type ${[...source.unknownLinks].join(", ")} is not supported. Capture on an Ethernet interface, or on "any".`;
+    if (counters[Counter.packets] === 0) throw new UserError(unknown);
+    printNote("warning", `some packets were passed over: ${unknown}`);
+  },
+});

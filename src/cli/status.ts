@@ -1,0 +1,61 @@
+import { defineCommand } from "citty";
+import { formatDuration, formatSize } from "../config/units.ts";
+import { callDaemon, NotRunning } from "../daemon/control.ts";
+import { type Status, TOTALS, type Totals } from "../status.ts";
+import { summariseList } from "./lists.ts";
+import { COMMON_FLAGS, pathsOf } from "./options.ts";
+import { print, printJson, printResult, printTable } from "./output.ts";
+
+const NOT_FILTERING = 1;
+
+function printStatus(status: Status): void {
+  const { state, uptime, pid, backend, queue, workers, action, failClosed } = status;
+  const rows = (label: string, texts: string[]): string[][] =>
+    texts.map((text, index) => [index === 0 ? label : "", text]);
+  const totals = Object.entries(TOTALS).filter(([key]) => status[key as keyof Totals] > 0 && key !== "packets");
+  print(`blockdomains ${status.version} is ${state}; up for ${formatDuration(1000 * uptime)} as process ${pid}`);
+  printTable([
+    ...rows("problem", status.problems),
+    ...rows("warning", status.warnings),
+    ...rows(
+      "paused",
+      status.pauses.map(
+        ({ group, until }) => `for ${group ?? "everyone"}, ${formatDuration(Date.parse(until) - Date.now())} left`,
+      ),
+    ),
+    [
+      "back end",
+      `${backend}, queue ${queue}, ${workers} worker${workers === 1 ? "" : "s"}, action ${action}, fails ${failClosed ? "closed" : "open"}`,
+    ],
+    ...rows("lists", status.lists.map(summariseList)),
+    ...rows("bans", status.bans > 0 ? [String(status.bans)] : []),
+    ...rows(
+      "verdicts",
+      Object.entries(status.verdicts).map(
+        ([protocol, { allowed, blocked }]) => `${protocol.padEnd(4)}  ${blocked} blocked, ${allowed} allowed`,
+      ),
+    ),
+    ["queue", `${status.packets} packets, ${status.queueDrops} drops, ${status.overflows} overflows`],
+    ...rows(
+      "counted",
+      totals.map(([key, { help }]) => `${status[key as keyof Totals]} ${help}`),
+    ),
+    ["memory", formatSize(status.memory)],
+  ]);
+}
+
+export const status = defineCommand({
+  meta: { name: "status", description: "Show what the daemon is doing; exits 1 unless it is filtering" },
+  args: COMMON_FLAGS,
+  async run({ args }) {
+    try {
+      const answer = await callDaemon(pathsOf(args).runDir, "status");
+      (args.json ? printJson : printStatus)(answer);
+      return answer.filtering ? 0 : NOT_FILTERING;
+    } catch (error) {
+      if (!(error instanceof NotRunning)) throw error;
+      printResult(args.json, { state: "stopped", filtering: false }, error.message);
+      return NOT_FILTERING;
+    }
+  },
+});

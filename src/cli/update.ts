@@ -1,0 +1,67 @@
+import { isatty } from "node:tty";
+import { defineCommand } from "citty";
+import { loadConfig } from "../config/config.ts";
+import { formatSize } from "../config/units.ts";
+import { callDaemon, findDaemon } from "../daemon/control.ts";
+import { whileExempt } from "../daemon/exemptions.ts";
+import { suggest, UserError } from "../errors.ts";
+import { findSources } from "../lists/sources.ts";
+import { isSubscribed, type Subscribed, updateSubscription } from "../lists/subscription.ts";
+import { COMMON_FLAGS, pathsOf } from "./options.ts";
+import { flush, printJson, printNote, printResult, writeAll } from "./output.ts";
+
+const PROGRESS_INTERVAL = 100;
+const CLEAR_LINE = "\r\x1b[K";
+
+async function fetchList(source: Subscribed, runDir: string): Promise<boolean> {
+  let shown = Number.NEGATIVE_INFINITY;
+  const onProgress = (received: number, total: number | undefined): void => {
+    if (!isatty(2) || performance.now() - shown < PROGRESS_INTERVAL) return;
+    shown = performance.now();
+    writeAll(2, `${CLEAR_LINE}${source.name}: ${formatSize(received)}${total ? ` of ${formatSize(total)}` : ""}`);
+  };
+  const exempt = async (host: string, duration: number): Promise<void> => {
+    if (findDaemon(runDir)) await callDaemon(runDir, "exempt", { host, duration });
+  };
+  try {
+    return await whileExempt(exempt, source.subscription.timeout, (beforeHost) =>
+      updateSubscription(source, { beforeHost, onProgress }),
+    );
+  } finally {
+    if (shown >= 0) writeAll(2, CLEAR_LINE);
+  }
+}
+
+export const update = defineCommand({
+  meta: { name: "update", description: "Download the subscribed lists now" },
+  args: {
+    list: { type: "positional", required: false, valueHint: "...", description: "Only these lists" },
+    ...COMMON_FLAGS,
+  },
+  async run({ args }) {
+    const paths = pathsOf(args);
+    const all = findSources(loadConfig(paths), paths, []).filter(isSubscribed);
+    const names = all.map(({ name }) => name);
+    const unknown = args._.find((name) => !names.includes(name));
+    if (unknown !== undefined)
+      throw new UserError(`no list "${unknown}" has a URL in ${paths.config}. ${suggest(unknown, names)}`);
+    if (all.length === 0)
+      return printNote("note", `no list in ${paths.config} has a URL as its source, so there is nothing to download.`);
+
+    let status = 0;
+    for (const source of all.filter(({ name }) => args._.length === 0 || args._.includes(name))) {
+      try {
+        const result = (await fetchList(source, paths.runDir)) ? "updated" : "unchanged";
+        printResult(args.json, { list: source.name, result }, `${source.name}: ${result}`);
+        flush();
+      } catch (error) {
+        if (!(error instanceof UserError)) throw error;
+        if (args.json) printJson({ list: source.name, result: "failed", error: error.message });
+        printNote("error", `list ${source.name} was not updated: ${error.message}`);
+        status = 2;
+      }
+    }
+    if (findDaemon(paths.runDir)) await callDaemon(paths.runDir, "reload");
+    return status;
+  },
+});

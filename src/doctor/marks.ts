@@ -1,0 +1,36 @@
+export interface Clash {
+  rule: string;
+  /** It sets one of our bits. Otherwise it only wipes them from connections. */
+  sets: boolean;
+}
+
+const ALL = 0xffffffff;
+
+/** What a rule writes: to which mark, which bits it changes, and which it is known to set. */
+function readWrites(rule: string): { connection: boolean; changes: number; value: number }[] {
+  const xmark = /-j (CONNMARK|MARK) --set-xmark (0x\w+)\/(0x\w+)/.exec(rule);
+  if (xmark) return [{ connection: xmark[1] === "CONNMARK", changes: Number(xmark[3]), value: Number(xmark[2]) }];
+  const saved = /-j CONNMARK --save-mark.* --ctmask (0x\w+)/.exec(rule);
+  if (saved) return [{ connection: true, changes: Number(saved[1]), value: 0 }];
+  return [...rule.matchAll(/\b(ct|meta) mark set (?:(ct|meta) mark(?: & (0x\w+))?(?: [|^] )?)?(0x\w+)?/g)].map(
+    ([, to, from, kept, value]) => {
+      return { connection: to === "ct", changes: from === to ? ~Number(kept ?? ALL) : ALL, value: Number(value ?? 0) };
+    },
+  );
+}
+
+/** Other programs' rules that touch `mask`, in the output of `nft list ruleset` and of iptables-save. */
+export function findClashes(nftRuleset: string, iptablesRuleset: string, mask: number): Clash[] {
+  // nft shows iptables-nft's tables too, whose rules iptables-save gives in full.
+  const ownedElsewhere =
+    /^table (inet blockdomains\w*|ip6? \w+(?= \{\n(?:(?!^\})[\s\S])*(?:BLOCKDOMAINS|xt target))) \{\n[\s\S]*?^\}/gm;
+  const rules = [
+    ...nftRuleset.replace(ownedElsewhere, "").split("\n"),
+    ...iptablesRuleset.split("\n").filter((line) => !line.startsWith("-A BLOCKDOMAINS")),
+  ];
+  return [...new Set(rules.map((rule) => rule.trim()))].flatMap((rule) => {
+    const writes = readWrites(rule);
+    const sets = writes.some(({ value }) => value & mask);
+    return sets || writes.some(({ connection, changes }) => connection && changes & mask) ? [{ rule, sets }] : [];
+  });
+}

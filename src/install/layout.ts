@@ -1,0 +1,95 @@
+import { existsSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { readAsset } from "../assets.ts";
+import { DEFAULT_CONFIG, isOpenWrt, loadConfig, resolvePaths } from "../config/config.ts";
+import { DEFAULT_MARK_MASK, type Marks, splitMarks } from "../firewall/marks.ts";
+import { FW4_INCLUDE, holdBits } from "../firewall/offload.ts";
+
+export const INIT_SYSTEMS = ["systemd", "openwrt", "sysv"] as const;
+export type InitSystem = (typeof INIT_SYSTEMS)[number];
+
+/** A file with `content`, a symbolic link to `target`, or a directory. Paths are absolute, below the root. */
+export interface Entry {
+  path: string;
+  content?: Buffer;
+  target?: string;
+  executable?: boolean;
+  /** It is the owner's from the start: never replaced, and never removed. */
+  starter?: boolean;
+  /** Without it the installation would run another program. */
+  essential?: boolean;
+}
+
+/** A system that is not running, as below --root, is recognised by its files. */
+export function detectInit(root: string): InitSystem {
+  const has = (...paths: string[]): boolean => paths.some((path) => existsSync(join(root, path)));
+  if (isOpenWrt(root)) return "openwrt";
+  if (has("run/systemd/system") || (root !== "/" && has("lib/systemd/systemd", "usr/lib/systemd/systemd")))
+    return "systemd";
+  if (root === "/" || has("etc/inittab")) return "sysv";
+  return has("etc/init.d") && !has("etc/systemd", "lib/systemd", "usr/lib/systemd") ? "sysv" : "systemd";
+}
+
+function shipped(path: string, source: string, more: Partial<Entry> = {}): Entry {
+  return { path, content: readAsset(`dist/${source}`), ...more };
+}
+
+/** With the bits of the config's mark_mask in it. */
+function offloadGuard(root: string): Entry {
+  const config = join(root, DEFAULT_CONFIG);
+  const mask = existsSync(config) ? loadConfig(resolvePaths({ config })).filter.mark_mask : DEFAULT_MARK_MASK;
+  const [usual, chosen] = [DEFAULT_MARK_MASK, mask].map((bits) => holdBits(splitMarks(bits) as Marks));
+  return {
+    path: FW4_INCLUDE,
+    content: Buffer.from(readAsset("dist/openwrt/90-blockdomains.nft").toString().replace(usual, chosen)),
+  };
+}
+
+function serviceFiles(root: string, init: InitSystem): Entry[] {
+  const start = (path: string): Entry => ({ path, target: "../init.d/blockdomains" });
+  if (init === "systemd") {
+    const unit = "/etc/systemd/system/blockdomains.service";
+    return [
+      shipped(unit, "systemd/blockdomains.service"),
+      { path: "/etc/systemd/system/multi-user.target.wants/blockdomains.service", target: unit },
+    ];
+  }
+  if (init === "sysv") {
+    const links = [0, 1, 2, 3, 4, 5, 6].map((level) =>
+      start(`/etc/rc${level}.d/${level >= 2 && level <= 5 ? "S20" : "K20"}blockdomains`),
+    );
+    return [shipped("/etc/init.d/blockdomains", "sysv/blockdomains", { executable: true }), ...links];
+  }
+  return [
+    shipped("/etc/init.d/blockdomains", "openwrt/blockdomains.init", { executable: true }),
+    start("/etc/rc.d/S21blockdomains"),
+    start("/etc/rc.d/K89blockdomains"),
+    shipped("/etc/config/blockdomains", "openwrt/blockdomains.config", { starter: true }),
+    shipped("/lib/upgrade/keep.d/blockdomains", "openwrt/blockdomains.keep"),
+    offloadGuard(root),
+  ];
+}
+
+/** OpenWrt has neither a manual reader nor these shells, and little flash. */
+export function listFiles(
+  root: string,
+  init: InitSystem,
+  completions: Record<"bash" | "zsh" | "fish", string>,
+): Entry[] {
+  const pages = ["blockdomains.8", "blockdomainsctl.8", "blockdomains.5"];
+  const extras: Entry[] = [
+    ...pages.map((page) => shipped(`/usr/share/man/man${page.at(-1)}/${page}`, `man/${page}`)),
+    { path: "/usr/share/bash-completion/completions/blockdomains", content: Buffer.from(completions.bash) },
+    { path: "/usr/share/zsh/vendor-completions/_blockdomains", content: Buffer.from(completions.zsh) },
+    { path: "/usr/share/fish/vendor_completions.d/blockdomains.fish", content: Buffer.from(completions.fish) },
+  ];
+  return [
+    { path: "/usr/sbin/blockdomains", content: readFileSync(process.execPath), executable: true, essential: true },
+    { path: "/usr/sbin/blockdomainsctl", target: "blockdomains", essential: true },
+    shipped(DEFAULT_CONFIG, "config/config.toml", { starter: true }),
+    { path: "/etc/blockdomains/acl", starter: true },
+    { path: "/etc/blockdomains/blocked", starter: true },
+    ...serviceFiles(root, init),
+    ...(init === "openwrt" ? [] : extras),
+  ];
+}
