@@ -1,0 +1,59 @@
+# Packages the musl executable that "scripts/build --all" has made. In an OpenWrt SDK:
+#   ln -s CHECKOUT/dist/openwrt package/blockdomains && make package/blockdomains/compile
+include $(TOPDIR)/rules.mk
+
+PKG_NAME:=blockdomains
+PKG_VERSION:=1.0.0
+PKG_RELEASE:=1
+PKG_LICENSE:=GPL-2.0-or-later
+
+include $(INCLUDE_DIR)/package.mk
+
+DIST:=$(realpath $(CURDIR))/..
+BUN_ARCH:=$(if $(filter aarch64,$(ARCH)),arm64,x64)
+
+# Stripping breaks a compiled Bun program.
+RSTRIP:=:
+STRIP:=:
+
+define Package/blockdomains
+  SECTION:=net
+  CATEGORY:=Network
+  SUBMENU:=Firewall
+  TITLE:=Block connections by domain name
+  DEPENDS:=@(x86_64||aarch64) +libstdcpp +firewall4 +libnetfilter-queue +libnetfilter-log \
+	+kmod-nft-queue +kmod-nfnetlink-log +kmod-nf-conntrack-netlink
+endef
+
+define Package/blockdomains/description
+  Reads the name from HTTP, TLS, QUIC and DNS traffic through the netfilter queue,
+  and refuses the connections whose names are on a list.
+endef
+
+define Package/blockdomains/conffiles
+/etc/config/blockdomains
+/etc/blockdomains/config.toml
+endef
+
+Build/Configure:=
+Build/Compile:=
+
+define Package/blockdomains/install
+	$(INSTALL_DIR) $(1)/usr/sbin $(1)/etc/init.d $(1)/etc/config $(1)/etc/blockdomains/acl $(1)/etc/blockdomains/blocked
+	$(INSTALL_DIR) $(1)/lib/upgrade/keep.d $(1)/usr/share/nftables.d/ruleset-post
+	$(INSTALL_BIN) $(DIST)/bin/blockdomains-linux-$(BUN_ARCH)-musl $(1)/usr/sbin/blockdomains
+	$(LN) blockdomains $(1)/usr/sbin/blockdomainsctl
+	$(INSTALL_BIN) $(DIST)/openwrt/blockdomains.init $(1)/etc/init.d/blockdomains
+	$(INSTALL_CONF) $(DIST)/openwrt/blockdomains.config $(1)/etc/config/blockdomains
+	$(INSTALL_DATA) $(DIST)/config/config.toml $(1)/etc/blockdomains/config.toml
+	$(INSTALL_DATA) $(DIST)/openwrt/blockdomains.keep $(1)/lib/upgrade/keep.d/blockdomains
+	$(INSTALL_DATA) $(DIST)/openwrt/90-blockdomains.nft $(1)/usr/share/nftables.d/ruleset-post/
+endef
+
+define Package/blockdomains/postinst
+#!/bin/sh
+[ -n "$${IPKG_INSTROOT}" ] || fw4 -q reload
+exit 0
+endef
+
+$(eval $(call BuildPackage,blockdomains))
