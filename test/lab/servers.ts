@@ -1,0 +1,132 @@
+// Real servers for the lab, and the real clients that visit them.
+import { existsSync, readFileSync } from "node:fs";
+import { must, SLOWNESS, TOOLS, until } from "../support/programs.ts";
+import { SERVER } from "./lab.ts";
+
+export const NGINX = `${TOOLS}/sbin/nginx`;
+export const BLOCKED = "blocked.example";
+export const ALLOWED = "allowed.example";
+/** An ECH configuration list, as far as DNS cares: opaque bytes. */
+export const ECH_VALUE = "0006fe0d0002abcd";
+
+export async function certificate({ scratch }) {
+  const files = { key: scratch.file("key.pem"), cert: scratch.file("cert.pem") };
+  const request = [
+    "-newkey",
+    "ec",
+    "-pkeyopt",
+    "ec_paramgen_curve:P-256",
+    "-nodes",
+    "-subj",
+    "/CN=lab",
+    "-addext",
+    `subjectAltName=IP:${SERVER[4]},DNS:*.example`,
+  ];
+  if (!existsSync(files.cert))
+    await must(["openssl", "req", "-x509", ...request, "-days", "2", "-keyout", files.key, "-out", files.cert]);
+  return files;
+}
+
+export function listening(host, protocol, port) {
+  const suffix = `:${port.toString(16).toUpperCase().padStart(4, "0")} `;
+  return until(`${protocol} port ${port}`, () => (host.proc(protocol) + host.proc(`${protocol}6`)).includes(suffix));
+}
+
+/** HTTP on 80 and 8080, TLS on 443 and 8443. /files/ serves the lab's www/. `requests()` are those that it has seen. */
+export async function startWeb(lab, { log = true, host = lab.server } = {}) {
+  const { scratch } = lab;
+  const { key, cert } = await certificate(lab);
+  const listen = (port, more) => `listen ${port} ${more} backlog=8192; listen [::]:${port} ${more};`;
+  const accessLog = scratch.write(`${host.name}.log`, "");
+  const config = scratch.write(
+    `${host.name}.conf`,
+    `daemon off; master_process off; pid ${scratch.file(`${host.name}.pid`)}; error_log stderr; events { worker_connections 4096; }
+    http {
+      ${["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((kind) => `${kind}_temp_path ${scratch.path};`).join(" ")}
+      log_format names "$host $request_uri"; access_log ${log ? `${accessLog} names` : "off"};
+      sendfile on; client_max_body_size 0; default_type text/plain;
+      server {
+        ${listen(80, "")} ${listen(8080, "")} ${listen(443, "ssl")} ${listen(8443, "ssl")}
+        ssl_certificate ${cert}; ssl_certificate_key ${key};
+        ssl_protocols TLSv1 TLSv1.1 TLSv1.2 TLSv1.3; ssl_ciphers DEFAULT:@SECLEVEL=0;
+        location /files/ { alias ${scratch.file("www")}/; }
+        location / { return 200 "served $host\\n"; }
+      }
+    }`,
+  );
+  host.start([NGINX, "-e", "stderr", "-c", config]);
+  await listening(host, "tcp", 8443);
+  return { requests: () => readFileSync(accessLog, "utf8") };
+}
+
+const DNSMASQ = [
+  "dnsmasq",
+  "--keep-in-foreground",
+  "--conf-file=/dev/null",
+  "--no-resolv",
+  "--no-hosts",
+  "--pid-file=",
+  "--user=root",
+  "--log-facility=-",
+];
+
+/** The internet's resolver. alias.example is a CNAME for a blocked name, and ech.example has an HTTPS record with ECH. */
+export async function startResolver(lab) {
+  const records = [ALLOWED, BLOCKED, `cdn.${BLOCKED}`, "video.example"].map(
+    (name) => `--host-record=${name},${SERVER[4]},${SERVER[6]}`,
+  );
+  const https = `--dns-rr=ech.example,65,000100000100030268320005${(ECH_VALUE.length / 2).toString(16).padStart(4, "0")}${ECH_VALUE}`;
+  lab.server.start([
+    ...DNSMASQ,
+    "--local-ttl=300",
+    "--local=/example/",
+    ...records,
+    `--cname=alias.example,cdn.${BLOCKED}`,
+    https,
+  ]);
+  await listening(lab.server, "tcp", 53);
+}
+
+/** The router's own resolver, which caches. */
+export async function startForwarder(lab, port = 53) {
+  lab.router.start([...DNSMASQ, `--port=${port}`, `--server=${SERVER[4]}`]);
+  await listening(lab.router, "tcp", port);
+}
+
+/** HTTP/3 from the lab's www/. */
+export async function startQuic(lab, port = 4433, address = SERVER[4]) {
+  const { key, cert } = await certificate(lab);
+  lab.scratch.write("www/index.html", "served over QUIC\n");
+  lab.server.start(["gtlsserver", "--quiet", "--htdocs", lab.scratch.file("www"), address, port, key, cert]);
+  await listening(lab.server, "udp", port);
+}
+
+export const bracket = (address) => (address.includes(":") ? `[${address}]` : address);
+
+/** "served", "reset", "refused" or "timeout"; otherwise all that curl said. */
+export async function visit(host, url, { address = SERVER[4], seconds = 5, flags = [] } = {}) {
+  const { code, stdout, stderr } = await host.run([
+    "curl",
+    "-sSk",
+    "--max-time",
+    seconds * SLOWNESS,
+    "--connect-to",
+    `::${bracket(address)}:`,
+    ...flags,
+    url,
+  ]);
+  if (code === 0 && stdout.startsWith("served")) return "served";
+  return code === 28
+    ? "timeout"
+    : code === 7
+      ? "refused"
+      : /reset by peer/.test(stderr)
+        ? "reset"
+        : `${code} ${stdout} ${stderr}`;
+}
+
+/** The response code, or "reset"; and dig's output. */
+export async function dig(host, name, { at = SERVER[4], flags = [] } = {}) {
+  const { stdout } = await host.run(["dig", `@${at}`, name, "+tries=1", `+time=${3 * SLOWNESS}`, ...flags]);
+  return { status: /status: (\w+)/.exec(stdout)?.[1] ?? (/reset/.test(stdout) ? "reset" : stdout), text: stdout };
+}
