@@ -1,4 +1,3 @@
-import { closeSync, openSync } from "node:fs";
 import { checked, failure } from "./errors.ts";
 import { AF_UNIX, EAGAIN, errno, libc, MSG_DONTWAIT, O_CLOEXEC, O_NONBLOCK, SOCK_DGRAM } from "./libc.ts";
 
@@ -21,11 +20,9 @@ export function clearWake(fd: number): void {
   libc.eventfd_read(fd, new Uint8Array(8));
 }
 
-/** Releases what `fd` refers to, but keeps its number taken, since a stuck thread may yet use it. */
-export function revokeFd(fd: number): void {
-  const nothing = openSync("/dev/null", "r");
-  libc.dup2(nothing, fd);
-  closeSync(nothing);
+/** Releases what `fd` refers to, but keeps its number taken by a copy of `placeholder`, since a stuck thread may yet use it. */
+export function revokeFd(fd: number, placeholder: number): void {
+  if (libc.dup2(placeholder, fd) < 0) libc.close(fd);
 }
 
 /** A kernel timer that signals this process, even a stopped one. Any thread can set it. */

@@ -45,8 +45,8 @@ export class Receiver {
 
   /** Waits up to `timeout` milliseconds, and returns the number of slots filled. */
   receive(timeout: number): number {
-    if (libc.poll(this.waiting, 2, timeout) === 0) return 0;
-    const count = libc.recvmmsg(this.fd, this.headers, BATCH, MSG_DONTWAIT, null);
+    const ready = libc.poll(this.waiting, 2, timeout);
+    const count = ready > 0 ? libc.recvmmsg(this.fd, this.headers, BATCH, MSG_DONTWAIT, null) : ready;
     if (count >= 0) return count;
     const code = errno();
     if (code === ENOBUFS) this.overruns++;

@@ -2,12 +2,14 @@ import { findBinder, hasNetAdmin } from "../../ffi/index.ts";
 import { besideConfig } from "../config/config.ts";
 import { describeError, UserError } from "../errors.ts";
 import { surveyBackends } from "../firewall/select.ts";
+import { matchAddress } from "../lists/explain.ts";
 import { Rulebook } from "../lists/rulebook.ts";
 import { type Prefix, parsePrefix } from "../packet/address.ts";
-import { Policy } from "../policy/policy.ts";
+import { type Decision, groupsOf, Policy } from "../policy/policy.ts";
 import { type Ban, bansStore, isBanned } from "../state/bans.ts";
 import { createDeadman } from "./deadman.ts";
 import { Enforcer } from "./enforcer.ts";
+import type { VerdictEvent } from "./event-ring.ts";
 import { Exemptions } from "./exemptions.ts";
 import { Journal } from "./journal.ts";
 import { RuleKeeper } from "./keeper.ts";
@@ -15,7 +17,7 @@ import { log } from "./log.ts";
 import type { WorkerState } from "./messages.ts";
 import { Network } from "./network.ts";
 import { WorkerPool } from "./pool.ts";
-import { findProtection } from "./protection.ts";
+import { findProtection, protectedFromLists } from "./protection.ts";
 import { Refresher } from "./refresher.ts";
 import { Serial } from "./serial.ts";
 import {
@@ -109,7 +111,7 @@ export class Daemon {
   }
 
   get warnings(): string[] {
-    const hasAddresses = this.banned.length > 0 || this.book.lists.some(({ addresses }) => addresses.length > 0);
+    const hasAddresses = this.banned.length > 0 || this.book.hasAddresses;
     const unenforced =
       hasAddresses && !this.keeper
         ? ["bans and listed addresses are not enforced without firewall rules of our own."]
@@ -167,7 +169,7 @@ export class Daemon {
   async exempt(host: string, duration: number): Promise<void> {
     this.exemptions.set(host, duration);
     await this.settle();
-    if (duration <= 0 || !this.book.lists.some(({ addresses }) => addresses.length > 0)) return;
+    if (duration <= 0 || !this.book.hasAddresses) return;
     await this.exemptions.resolve(host);
     await this.settle();
   }
@@ -175,7 +177,10 @@ export class Daemon {
   readEvents(): void {
     this.pool.readEvents((event) => {
       if (!event.blocked && event.protocol !== "dns") this.enforcer?.connections.note(event);
-      this.journal.noteVerdict(event);
+      this.journal.noteVerdict(
+        event,
+        this.options.observe && !event.blocked ? this.findListedServer(event) : undefined,
+      );
     });
   }
 
@@ -202,6 +207,16 @@ export class Daemon {
       this.readEvents();
       this.journal.summary.flush();
     }
+  }
+
+  /** When we only observe, no kernel set stops a connection to a listed address, so it is ours to report. */
+  private findListedServer({ bytes, client, server, addressSize, mac }: VerdictEvent): Decision | undefined {
+    const { book, policy, network } = this;
+    if (!book.hasAddresses) return undefined;
+    const address = bytes.subarray(server, server + addressSize);
+    const groups = groupsOf(book.rules.groups, bytes.subarray(client, client + addressSize), mac);
+    const match = matchAddress(book, address, policy.listsFor(groups));
+    return match?.blocked && !protectedFromLists(network.topology, book.config.bans.never)(address) ? match : undefined;
   }
 
   private adopt(book: Rulebook): void {

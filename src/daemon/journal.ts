@@ -1,4 +1,5 @@
 import { formatAddress, formatMac } from "../packet/address.ts";
+import type { Decision } from "../policy/policy.ts";
 import { toTimestamp } from "../state/store.ts";
 import type { LogEntry } from "../status.ts";
 import type { Cut } from "./connections.ts";
@@ -23,17 +24,19 @@ export class Journal {
     this.observed = observing || undefined;
   }
 
-  noteVerdict(event: VerdictEvent): void {
-    if (!event.blocked && !this.recordsAllowed) return;
+  /** `byAddress` is a block that the verdict on the name knows nothing of. */
+  noteVerdict(event: VerdictEvent, byAddress?: Decision): void {
+    const blocked = event.blocked || byAddress !== undefined;
+    if (!blocked && !this.recordsAllowed) return;
     const { bytes, addressSize, name, protocol, serverPort: port } = event;
     const address = (start: number): Uint8Array => bytes.subarray(start, start + addressSize);
-    const verdict = event.blocked ? "blocked" : "allowed";
+    const verdict = blocked ? "blocked" : "allowed";
     this.record(address(event.client), event.mac, address(event.server), {
       verdict,
       protocol,
       name,
       port,
-      ...event.reason(),
+      ...(byAddress ? toReason(byAddress) : event.reason()),
     });
   }
 

@@ -37,7 +37,7 @@ class Member {
     this.wakeFd = wakeFd;
     this.ring = new EventRing(this.memory);
     this.channel.onmessage = ({ data }) => this.receive(data);
-    this.worker.onerror = ({ message }) => this.bury(`it failed: ${message}`);
+    this.worker.onerror = ({ message }) => this.bury(`it failed: ${message.split("\n")[0]}`);
     this.worker.addEventListener("close", () => this.bury("it ended"));
   }
 
@@ -74,7 +74,7 @@ class Member {
   bury(cause: string): void {
     if (this.death !== undefined) return;
     this.death = cause;
-    if (this.fd >= 0) revokeFd(this.fd);
+    if (this.fd >= 0) revokeFd(this.fd, this.wakeFd);
     this.worker.terminate();
     this.channel.close();
     for (const { reject } of this.waiting.splice(0)) reject(new UserError(cause));

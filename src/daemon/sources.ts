@@ -55,17 +55,17 @@ export function openQueue({ number, failClosed, marks, wakeFd, inspect, onError 
       return;
     }
 
+    // Without its payload, a blocked packet is harmless even if another program wipes the mark that rejects it.
+    if (outcome === Outcome.block) finishPacket(packet, packet.payload);
     const foreign = (mark & ~marks.mask) >>> 0;
-    if (outcome === Outcome.block) {
-      // Without its payload, the packet is harmless even if another program wipes the mark before it is rejected.
-      finishPacket(packet, packet.payload);
-      queued.accept(foreign | marks.block, current());
-    } else if (outcome === Outcome.release && (foreign === 0 || !packet.sent)) queued.accept(foreign | marks.allow);
-    else {
-      // A local packet is routed again when its mark changes, and an `ip rule` may compare the whole mark.
-      if (outcome === Outcome.release) conntrack.setMark(toTuple(packet), marks.allow, marks.mask);
-      queued.accept(foreign === mark ? undefined : foreign, outcome === Outcome.rewrite ? current() : undefined);
+    let ours = outcome === Outcome.block ? marks.block : outcome === Outcome.release ? marks.allow : 0;
+    // A local packet is routed again when its mark changes, and an `ip rule` may compare the whole mark. So where it
+    // has one, we mark the connection directly. If that fails, an allowed connection just stays in the queue.
+    if (ours !== 0 && foreign !== 0 && packet.sent && packet.protocol !== UDP) {
+      if (conntrack.setMark(toTuple(packet), ours, marks.mask) || ours === marks.allow) ours = 0;
     }
+    const changed = outcome === Outcome.block || outcome === Outcome.rewrite;
+    queued.accept(ours === 0 && foreign === mark ? undefined : foreign | ours, changed ? current() : undefined);
   };
   const fallback = failClosed ? Verdict.drop : Verdict.accept;
   return new Queue(number, handle, {

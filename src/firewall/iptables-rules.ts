@@ -76,12 +76,14 @@ function buildApplication({ marks, action, observe }: Plan, canReject: boolean):
       clearPacket,
       !observe && `-m connmark ! --mark 0/${hex(marks.block)} -m conntrack --ctdir ORIGINAL ${go("REFUSE")}`,
     ],
-    REFUSE: [
-      clearPacket,
-      "-p tcp --tcp-flags RST RST -j RETURN",
-      `-p tcp -j ${rejects ? "REJECT --reject-with tcp-reset" : "DROP"}`,
-      `-p udp -j ${rejects ? "REJECT" : "DROP"}`,
-    ],
+    REFUSE: observe
+      ? []
+      : [
+          clearPacket,
+          "-p tcp --tcp-flags RST RST -j RETURN",
+          `-p tcp -j ${rejects ? "REJECT --reject-with tcp-reset" : "DROP"}`,
+          `-p udp -j ${rejects ? "REJECT" : "DROP"}`,
+        ],
   };
 }
 

@@ -100,6 +100,10 @@ export class Rulebook {
     return new Rulebook(this.options, this.config, await Promise.all(lists), key);
   }
 
+  get hasAddresses(): boolean {
+    return this.lists.some(({ addresses }) => addresses.length > 0);
+  }
+
   get ruleCount(): number {
     return this.lists.reduce((sum, list) => sum + list.rules, this.ownNames.length);
   }

@@ -93,9 +93,13 @@ export class Socket {
     return this;
   }
 
+  isReady(direction) {
+    return libc.poll(Int32Array.of(this.fd, POLL[direction]), 1, 0) !== 0;
+  }
+
   async wait(direction, patience = 5000) {
     const deadline = performance.now() + patience * SLOWNESS;
-    while (libc.poll(Int32Array.of(this.fd, POLL[direction]), 1, 0) === 0) {
+    while (!this.isReady(direction)) {
       if (performance.now() > deadline) return false;
       await Bun.sleep(SLOWNESS);
     }

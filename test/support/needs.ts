@@ -1,6 +1,6 @@
-import { describe, test } from "bun:test";
+import { describe, setDefaultTimeout, test } from "bun:test";
 import { existsSync } from "node:fs";
-import { BINARY } from "./programs.ts";
+import { BINARY, SLOWNESS } from "./programs.ts";
 
 export const CORPUS = process.env.BLOCKDOMAINS_CORPUS;
 
@@ -14,6 +14,7 @@ function findMissing(need) {
 
 /** Like `describe`. Needs are "root", "corpus", "binary", "vm", programs and paths. In CI a missing one is a failure. */
 export function describeWith(needs, name, body) {
+  setDefaultTimeout(60_000 * SLOWNESS);
   const missing = needs.map(findMissing).filter(Boolean).join(", ");
   if (!missing) return describe(name, body);
   const title = `${name}: cannot run without ${missing}`;

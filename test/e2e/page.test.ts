@@ -1,0 +1,227 @@
+import { expect, test } from "bun:test";
+import { readFileSync, statSync, writeFileSync } from "node:fs";
+import { Browser } from "../lab/browser.ts";
+import { CLIENT, ROUTER, SERVER } from "../lab/lab.ts";
+import { ALLOWED, BLOCKED, startWeb, visit } from "../lab/servers.ts";
+import { LAB, useLab } from "../lab/suite.ts";
+import { describeWith } from "../support/needs.ts";
+import { must, TOOLS } from "../support/programs.ts";
+import { httpRequest } from "../support/wire.ts";
+
+const PAGE = `http://${ROUTER[4]}:8099`;
+const PASSWORD = "correct horse";
+const HOSTILE = `<img src=x onerror=alert(1)>"\x1b[31m.${BLOCKED}`;
+const PROMTOOL = `${TOOLS}/bin/promtool`;
+const CONFIG = `
+[web]
+listen = "${ROUTER[4]}:8099"
+hosts = ["router.lan"]
+[devices]
+leases = "leases"
+[groups.kids]
+clients = ["${CLIENT.mac}"]
+[lists.video]
+source = "video.acl"
+groups = ["kids"]
+[lists.malware]
+source = "http://${SERVER[4]}/files/missing.txt"
+`;
+
+describeWith([...LAB, "chromium", PROMTOOL], "the page, metrics and health", () => {
+  const suite = useLab(async ({ lab }) => {
+    await startWeb(lab);
+    const leases = `0 ${CLIENT.mac} ${CLIENT[4]} tablet *\n0 02:00:00:00:00:08 192.0.2.130 living-room-tv *\n`;
+    const files = {
+      "config.toml": CONFIG,
+      leases,
+      "video.acl": ".video.example\n",
+      'blocked/a "quoted\\ name.txt': "ads.example\ntracker.example\nprose here\n",
+    };
+    suite.daemon = await suite.filter(files);
+  });
+  const request = async (path, { headers = {}, body, host = suite.client } = {}) => {
+    const flags = Object.entries(headers).flatMap(([name, value]) => ["-H", `${name}: ${value}`]);
+    const data =
+      body === undefined
+        ? []
+        : [
+            "--data-binary",
+            JSON.stringify(body),
+            ...("Content-Type" in headers ? [] : ["-H", "Content-Type: application/json"]),
+          ];
+    const [head, ...rest] = (await host.run(["curl", "-si", ...flags, ...data, PAGE + path])).stdout.split("\r\n\r\n");
+    return {
+      status: Number(head.split(" ")[1]),
+      head,
+      text: rest.join(""),
+      cookie: /set-cookie: ([^;]+)/i.exec(head)?.[1],
+    };
+  };
+  const send = async (host, name) => {
+    const socket = await host.connect(SERVER[4], 80);
+    socket.send(httpRequest(name));
+    expect(await socket.receive()).toBe("ECONNRESET");
+  };
+
+  test("it is off unless the config turns it on", async () => {
+    await using _ = await suite.other.filter(suite.files());
+    expect(suite.other.proc("tcp") + suite.other.proc("tcp6")).not.toMatch(/ 0A /);
+  });
+
+  test("nothing opens until a password is set, which is stored hashed, for root alone", async () => {
+    expect(await request("/api/login", { body: { password: "" } })).toMatchObject({
+      status: 403,
+      text: expect.stringContaining("blockdomains password"),
+    });
+    expect((await request("/api/overview", { body: {} })).status).toBe(401);
+    const { scratch } = suite.daemon;
+    expect((await scratch.cli(["password"], { input: "short\n" })).code).toBe(2);
+    expect((await scratch.cli(["password"], { input: `${PASSWORD}\n` })).code).toBe(0);
+    expect(readFileSync(scratch.file("state/password.json"), "utf8")).toMatch(/"hash": "\$2b\$10\$/);
+    expect(statSync(scratch.file("state/password.json")).mode & 0o777).toBe(0o600);
+  });
+
+  test("requests from other sites, and for other names, are refused", async () => {
+    const { cookie, head } = await request("/api/login", { body: { password: PASSWORD } });
+    expect(head).toMatch(/HttpOnly; SameSite=Strict/);
+    expect(head).toMatch(/frame-ancestors 'none'/);
+    const pause = (headers) =>
+      request("/api/pause", { body: { duration: "1h" }, headers: { Cookie: cookie, ...headers } });
+    for (const headers of [
+      { Origin: "http://evil.example" },
+      { Origin: "null" },
+      { Origin: `http://${ROUTER[4]}` },
+      { "Content-Type": "text/plain" },
+      { Host: "evil.example:8099", Origin: "http://evil.example:8099" },
+    ]) {
+      expect((await pause(headers)).status).toBe(403);
+    }
+    expect((await pause({ Cookie: "blockdomains_session=guess" })).status).toBe(401);
+    expect((await request("/api/pause?duration=1h", { headers: { Cookie: cookie } })).status).toBe(404);
+    expect((await request("/metrics", { headers: { Host: "evil.example" } })).status).toBe(403);
+    expect((await request("/", { headers: { Host: "Router.lan:8099" } })).status).toBe(200);
+    expect(
+      await request("/api/name", { body: { name: "x y", action: "allow" }, headers: { Cookie: cookie } }),
+    ).toMatchObject({ status: 400 });
+    expect((await suite.daemon.status()).state).toBe("filtering");
+  });
+
+  test("attempts are limited for the address that guesses, and not for others", async () => {
+    const attempt = async (password, host) => (await request("/api/login", { body: { password }, host })).status;
+    const guesses = await Promise.all(Array.from({ length: 8 }, () => attempt("wrong", suite.other)));
+    expect(guesses.sort()).toEqual([401, 401, 401, 401, 401, 429, 429, 429]);
+    expect([await attempt(PASSWORD, suite.other), await attempt(PASSWORD, suite.client)]).toEqual([429, 200]);
+  });
+
+  test("the metrics pass promtool, and traffic adds no series", async () => {
+    const series = (text) => text.split("\n").map((line) => line.replace(/ \S+$/, ""));
+    const before = (await request("/metrics")).text;
+    await send(suite.client, HOSTILE);
+    const { text } = await request("/metrics");
+    expect(await must([PROMTOOL, "check", "metrics"], { input: text })).toBe("");
+    expect(series(text)).toEqual(series(before));
+    expect(text).toContain('blockdomains_verdicts_total{protocol="http",verdict="blocked"} 1\n');
+    expect(text).toContain('blockdomains_list_update_failing{list="malware"} 1\n');
+    expect(await request("/health")).toMatchObject({ status: 200, text: '{"state":"filtering"}' });
+  });
+
+  test("a hostile name stays text in the system log and in the terminal", async () => {
+    const outputs = [
+      (await suite.daemon.cli("log")).stdout,
+      (await suite.daemon.cli("log", "--json")).stdout,
+      suite.daemon.output,
+    ];
+    for (const output of outputs) {
+      expect(output).toContain("027[31m.blocked.example");
+      expect(output).not.toContain("\x1b");
+    }
+  });
+
+  test("in Chromium, by keyboard: sign in, see the block, allow it, ask why, pause", async () => {
+    await using browser = await Browser.open(suite.client, [
+      "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 192.0.2.1",
+    ]);
+    const text = (id) => `document.getElementById("${id}").innerText`;
+    const tabTo = async (label) => {
+      for (let presses = 0; presses < 60; presses++) {
+        if (
+          (await browser.evaluate("document.activeElement.ariaLabel ?? document.activeElement.textContent")) === label
+        )
+          return;
+        await browser.press("Tab");
+      }
+      throw new Error(`Tab never reaches ${label}`);
+    };
+    await browser.visit(PAGE);
+    await browser.waitFor('document.activeElement.id === "password"');
+    await browser.type(PASSWORD);
+    await browser.press("Enter");
+    await browser.waitFor(`${text("state")} === "Filtering"`);
+    expect(await browser.evaluate(text("log"))).toContain("<img\\032src=x\\032onerror=alert(1)>");
+    expect(await browser.evaluate('document.querySelectorAll("img").length')).toBe(0);
+    expect(await browser.evaluate(text("lists"))).toContain(
+      "The last update failed: the server answers with status 404",
+    );
+
+    await send(suite.client, `shop.${BLOCKED}`);
+    await browser.waitFor(
+      `/shop\\.blocked\\.example\\n.* tablet · http · \\.blocked\\.example in ads, line 2/.test(${text("log")})`,
+    );
+    await browser.type("https://www.video.example/watch");
+    await browser.press("Enter");
+    await browser.waitFor(`${text("answer")}.includes("list video would block it, but it is only for group kids")`);
+    await tabTo(`Allow shop.${BLOCKED}`);
+    await browser.press("Enter");
+    await browser.waitFor(`${text("own")}.includes("allowed shop.${BLOCKED}")`);
+    expect(await visit(suite.client, `http://shop.${BLOCKED}/`)).toBe("served");
+
+    await tabTo("Pause");
+    await browser.press("Enter");
+    await browser.waitFor(`${text("state")} === "Paused"`);
+    expect(await visit(suite.client, `http://${BLOCKED}/`)).toBe("served");
+    await tabTo("Resume");
+    await browser.press("Enter");
+    await browser.waitFor(`${text("state")} === "Filtering"`);
+    expect([await visit(suite.client, `http://${BLOCKED}/`), await visit(suite.client, `http://${ALLOWED}/`)]).toEqual([
+      "reset",
+      "served",
+    ]);
+
+    for (const [host, name, times] of [
+      [suite.other, "eu.tracker.example", 14],
+      [suite.client, "cdn.ads.example", 6],
+      [suite.other, "ads.example", 3],
+      [suite.client, "www.video.example", 2],
+    ]) {
+      for (let count = 0; count < times; count++) await send(host, name);
+    }
+    await browser.waitFor(`${text("top-devices")}.includes("living-room-tv")`);
+    const grounds = new Set();
+    for (const [name, width, height, scheme] of [
+      ["phone", 360, 1700, "dark"],
+      ["desktop", 1200, 900, "light"],
+    ]) {
+      await browser.send("Emulation.setDeviceMetricsOverride", {
+        width,
+        height,
+        deviceScaleFactor: 1,
+        mobile: name === "phone",
+      });
+      await browser.send("Emulation.setEmulatedMedia", { features: [{ name: "prefers-color-scheme", value: scheme }] });
+      expect(await browser.evaluate("document.documentElement.scrollWidth")).toBeLessThanOrEqual(width);
+      grounds.add(await browser.evaluate("getComputedStyle(document.body).backgroundColor"));
+      const { data } = await browser.send("Page.captureScreenshot");
+      if (process.env.BLOCKDOMAINS_SCREENSHOTS)
+        writeFileSync(`${process.env.BLOCKDOMAINS_SCREENSHOTS}/${name}.png`, Buffer.from(data, "base64"));
+    }
+    expect(grounds.size).toBe(2);
+
+    const of = (method) => browser.events.filter((event) => event.method === method).map(({ params }) => params);
+    expect(of("Network.requestWillBeSent").filter(({ request }) => !request.url.startsWith(PAGE))).toEqual([]);
+    expect([...of("Runtime.exceptionThrown"), ...of("Page.javascriptDialogOpening")]).toEqual([]);
+    expect(of("Log.entryAdded").filter(({ entry }) => entry.source === "security")).toEqual([]);
+
+    await suite.daemon.scratch.cli(["password", "--generate"]);
+    await browser.waitFor('document.activeElement.id === "password"');
+  });
+});

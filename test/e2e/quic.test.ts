@@ -1,0 +1,122 @@
+import { expect, test } from "bun:test";
+import { randomBytes } from "node:crypto";
+import { SERVER } from "../lab/lab.ts";
+import { ALLOWED, BLOCKED, startQuic } from "../lab/servers.ts";
+import { LAB, useLab } from "../lab/suite.ts";
+import { describeWith } from "../support/needs.ts";
+import { SLOWNESS, until } from "../support/programs.ts";
+import { bytes, clientHello, cryptoFrame, QUIC, quicFlight, quicInitial } from "../support/wire.ts";
+
+describeWith([...LAB, "gtlsclient", "gtlsserver"], "QUIC", () => {
+  const suite = useLab(async ({ lab }) => {
+    await startQuic(lab);
+    suite.daemon = await suite.filter();
+  });
+  let port = 7000;
+  const pair = async (host = suite.client, address = SERVER[4]) => {
+    const far = suite.server.socket("udp", address).bind(address, ++port);
+    return { near: await host.connect(address, port, "udp"), far };
+  };
+
+  test("ngtcp2's client is refused for a listed name, and served for another", async () => {
+    // It takes its SNI from the host that it is told to connect to, so that has to resolve.
+    const hosts = suite.lab.scratch.write("hosts", `${SERVER[4]} ${ALLOWED} ${BLOCKED}\n`);
+    const fetch = async (name) => {
+      const client = `gtlsclient --exit-on-all-streams-close --no-quic-dump --handshake-timeout=${SLOWNESS}s ${name} 4433 https://${name}/`;
+      const { stdout, stderr } = await suite.client.run([
+        "unshare",
+        "-m",
+        "sh",
+        "-c",
+        `mount --bind ${hosts} /etc/hosts && exec ${client}`,
+      ]);
+      return stdout + stderr;
+    };
+    expect(await fetch(ALLOWED)).toContain("[:status: 200]");
+    // This client takes no notice of ICMP, so we ask its kernel whether that came.
+    const unreachables = () => Number(/^Icmp: \d+ \d+ \d+ (\d+)/m.exec(suite.client.proc("snmp"))[1]);
+    expect(unreachables()).toBe(0);
+    expect(await fetch(BLOCKED)).not.toContain("Received packet");
+    expect(unreachables()).toBeGreaterThan(0);
+  });
+
+  test.each([
+    ["client", 4, "v1"],
+    ["client", 6, "v2"],
+    ["router", 4, "v2"],
+    ["router", 6, "v1"],
+  ])("from the %s over IPv%d in %s, a hello in two datagrams", async (sender, family, version) => {
+    for (const name of [BLOCKED, ALLOWED]) {
+      const { near, far } = await pair(suite[sender], SERVER[family]);
+      const [first, second] = quicFlight(name, { version: QUIC[version], id: randomBytes(8) });
+      near.send(first);
+      expect(await far.receive()).toEqual(first);
+      near.send(second);
+      if (name === ALLOWED) expect(await far.receive()).toEqual(second);
+      else expect([await near.receive(), await far.receive(50)]).toEqual(["ECONNREFUSED", "TIMEOUT"]);
+    }
+  });
+
+  test("several datagrams in one offloaded packet", async () => {
+    for (const name of [BLOCKED, ALLOWED]) {
+      const { near, far } = await pair();
+      const flight = quicFlight(name);
+      expect(await suite.router.countQueued(() => near.set("segment", 1200).send(bytes(...flight)))).toBe(1);
+      if (name === ALLOWED) expect([await far.receive(), await far.receive()]).toEqual(flight);
+      else expect([await near.receive(), await far.receive(50)]).toEqual(["ECONNREFUSED", "TIMEOUT"]);
+    }
+  });
+
+  test("two Initials that wait in the queue together leave from the same port", async () => {
+    const { near, far } = await pair();
+    suite.daemon.signal("SIGSTOP");
+    await Bun.sleep(20 * SLOWNESS);
+    for (const datagram of quicFlight(ALLOWED)) near.send(datagram);
+    expect(suite.router.queues[0].waiting).toBe(2);
+    suite.daemon.signal("SIGCONT");
+    const senders = [];
+    for (const _ of [1, 2]) senders.push([(await far.receive()).length, far.peer.toString("hex")]);
+    expect(senders[1]).toEqual(senders[0]);
+  });
+
+  test("one socket's connections each get their own verdict", async () => {
+    const { near, far } = await pair();
+    for (const name of [ALLOWED, BLOCKED, ALLOWED]) {
+      const initial = quicInitial(cryptoFrame(0, clientHello(name)), { id: randomBytes(8) });
+      near.send(initial);
+      expect(name === ALLOWED ? await far.receive() : await near.receive()).toEqual(
+        name === ALLOWED ? initial : "ECONNREFUSED",
+      );
+    }
+  });
+
+  test.each([4, 6])("an Initial in IPv%d fragments is put together by the kernel, and read", async (family) => {
+    const { near, far } = await pair(suite.client, SERVER[family]);
+    near.send(quicInitial(cryptoFrame(0, clientHello(BLOCKED, { before: 3000 }))));
+    expect([await near.receive(), await far.receive(50)]).toEqual(["ECONNREFUSED", "TIMEOUT"]);
+  });
+
+  test("other UDP is never queued: WireGuard, RTP, short QUIC headers, multicast", async () => {
+    const { near, far } = await pair();
+    await until("ngtcp2 to fall silent", async () => (await suite.router.countQueued(() => Bun.sleep(100))) === 0);
+    const queued = await suite.router.countQueued(async () => {
+      for (const start of [bytes(1, 0, 0, 0), bytes(4, 0, 0, 0), bytes(0x80, 0x60, 0x12, 0x34), bytes(0x41)]) {
+        const datagram = bytes(start, Buffer.alloc(1300, 0x55));
+        near.send(datagram);
+        expect(await far.receive()).toEqual(datagram);
+      }
+      for (const host of [suite.client, suite.router])
+        expect(host.socket("udp", "224.0.0.251").send(quicFlight(BLOCKED)[0], ["224.0.0.251", 5353])).toBe(1200);
+    });
+    expect(queued).toBe(0);
+  });
+
+  test("protocols in the config switches the reader off", async () => {
+    suite.daemon.scratch.write("config.toml", '[filter]\nprotocols = ["http", "tls", "dns"]\n');
+    await suite.daemon.reload();
+    const { near, far } = await pair();
+    const initial = quicInitial(cryptoFrame(0, clientHello(BLOCKED)));
+    expect(await suite.router.countQueued(() => near.send(initial))).toBe(0);
+    expect(await far.receive()).toEqual(initial);
+  });
+});

@@ -1,0 +1,111 @@
+// These change the whole machine, so they run only in test/lab/in-vm --systemd.
+import { expect, test } from "bun:test";
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { version } from "../../package.json";
+import { findPacketThread, freezeThreads } from "../lab/trouble.ts";
+import { describeWith } from "../support/needs.ts";
+import { BINARY, must, ROOT, run, until } from "../support/programs.ts";
+
+const systemctl = (...words) => must(["systemctl", ...words, "blockdomains"]);
+const property = async (name) => (await systemctl("show", "--value", "-p", name)).trim();
+
+describeWith(["vm", "binary", "/run/systemd/system"], "under systemd", () => {
+  let server = null;
+  const isBlocked = async (name) => {
+    server ??= Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => new Response("served") });
+    const { stdout, stderr } = await run(["curl", "-sS", "-H", `Host: ${name}`, server.url]);
+    expect(stdout + stderr).toMatch(/^served$|reset by peer/);
+    return stdout !== "served";
+  };
+
+  test("install, start and block", async () => {
+    expect(await must([BINARY, "install"])).toContain("Installed for systemd");
+    writeFileSync("/etc/blockdomains/acl/ads.acl", ".blocked.example\n");
+    await must(["blockdomains", "enable", "ads"]);
+    await systemctl("start");
+    expect([await property("Type"), await property("UnitFileState")]).toEqual(["notify", "enabled"]);
+    expect([await isBlocked("blocked.example"), await isBlocked("allowed.example")]).toEqual([true, false]);
+  });
+
+  test("the sandbox leaves two capabilities, and an exposure of at most 3.0", async () => {
+    expect(readFileSync(`/proc/${await property("MainPID")}/status`, "latin1")).toContain("CapEff:\t0000000000003000");
+    const report = await must(["systemd-analyze", "security", "--threshold=30", "blockdomains"]);
+    console.log(report.trim().split("\n").at(-1));
+  });
+
+  test("reload, also of a subscription and with a ban, and a failed one", async () => {
+    using lists = Bun.serve({
+      hostname: "127.0.0.1",
+      port: 0,
+      fetch: () => new Response("fetched.example\n203.0.113.1\n"),
+    });
+    const pid = await property("MainPID");
+    writeFileSync("/etc/blockdomains/config.toml", `[lists.remote]\nsource = "${lists.url}"\n`);
+    await systemctl("reload");
+    await until("the download", () => isBlocked("fetched.example"));
+    await must(["blockdomains", "ban", "203.0.113.9"]);
+    writeFileSync("/etc/blockdomains/config.toml", "[oops]\n");
+    expect((await run(["systemctl", "reload", "blockdomains"])).code).not.toBe(0);
+    writeFileSync("/etc/blockdomains/config.toml", "");
+    expect([await property("MainPID"), await isBlocked("blocked.example")]).toEqual([pid, true]);
+  });
+
+  const restarted = async (pid) => {
+    await until(
+      "the restart",
+      async () => (await property("ActiveState")) === "active" && ![pid, "0"].includes(await property("MainPID")),
+      20_000,
+    );
+    expect(await isBlocked("blocked.example")).toBe(true);
+  };
+
+  test("it is restarted after kill -9", async () => {
+    const pid = await property("MainPID");
+    await systemctl("kill", "--signal=SIGKILL");
+    await restarted(pid);
+  });
+
+  test("the watchdog is fed only while the packet loop is alive", async () => {
+    const pid = await property("MainPID");
+    const fed = async () => Number(await property("WatchdogTimestampMonotonic"));
+    const first = await fed();
+    await until("a keep-alive", async () => (await fed()) > first);
+    // A new worker needs a descriptor, so the hung one cannot be replaced, while the main thread goes on.
+    await using _ = await freezeThreads([await findPacketThread(pid)]);
+    await must(["prlimit", `--pid=${pid}`, "--nofile=3:"]);
+    await Bun.sleep(3500);
+    const last = await fed();
+    await Bun.sleep(2000);
+    expect([await fed(), await property("MainPID")]).toEqual([last, pid]);
+    await restarted(pid);
+  });
+
+  test("stop and uninstall leave the config and no rule", async () => {
+    await systemctl("stop");
+    expect([
+      await property("Result"),
+      await must(["nft", "list", "ruleset"]),
+      await isBlocked("blocked.example"),
+    ]).toEqual(["success", "", false]);
+    await must(["blockdomains", "uninstall"]);
+    expect([
+      existsSync("/usr/sbin/blockdomains"),
+      existsSync("/etc/blockdomains/acl/ads.acl"),
+      await property("LoadState"),
+    ]).toEqual([false, true, "not-found"]);
+  });
+
+  test("the .deb starts the service, and its removal stops it", async () => {
+    await must([
+      "dpkg",
+      "--no-triggers",
+      "--force-confold",
+      "-i",
+      `${ROOT}/dist/packages/blockdomains_${version}_amd64.deb`,
+    ]);
+    expect([await property("UnitFileState"), await isBlocked("blocked.example")]).toEqual(["enabled", true]);
+    await must(["dpkg", "--no-triggers", "-r", "blockdomains"]);
+    expect([await isBlocked("blocked.example"), existsSync("/etc/blockdomains/acl/ads.acl")]).toEqual([false, true]);
+    server.stop();
+  });
+});
