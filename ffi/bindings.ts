@@ -21,7 +21,7 @@ const NETLINK_NETFILTER = 12;
 
 function readRows(file: string): number[][] {
   try {
-    const lines = readFileSync(`/proc/self/net/${file}`, "latin1").split("\n").filter(Boolean);
+    const lines = readFileSync(`/proc/thread-self/net/${file}`, "latin1").split("\n").filter(Boolean);
     return lines.map((line) => line.trim().split(/\s+/).map(Number));
   } catch {
     return []; // The module is not loaded, or we are not root.

@@ -15,6 +15,9 @@ export const LIBRARIES = [
 
 export type LibraryFile = (typeof LIBRARIES)[number]["file"];
 
+/** What a callback returns. After 0, the library would stop waiting for the answer to a setting. */
+export const NFNL_CB_CONTINUE = 1;
+
 const held: unknown[] = [];
 
 /**

@@ -2,7 +2,7 @@ import { JSCallback, type Pointer, ptr, read } from "bun:ffi";
 import { bindFailure } from "./bindings.ts";
 import { checked } from "./errors.ts";
 import { allocatePinned, errno, setReceiveBuffer } from "./libc.ts";
-import { netfilterLog, nfnetlink } from "./libraries.ts";
+import { NFNL_CB_CONTINUE, netfilterLog, nfnetlink } from "./libraries.ts";
 import { MAX_COPY_RANGE, MESSAGE_SIZE, Receiver, readHardwareAddress } from "./receiver.ts";
 
 const NFULNL_COPY_PACKET = 2;
@@ -77,7 +77,7 @@ export class PacketLog {
         if (options.onError) options.onError(error);
         else this.thrown ??= { error };
       }
-      return 0;
+      return NFNL_CB_CONTINUE;
     };
     this.callback = new JSCallback(deliver, { args: ["ptr", "ptr", "ptr", "ptr"], returns: "i32" });
     nfnetlink().nfnl_set_rcv_buffer_size(library.nflog_nfnlh(handle), MESSAGE_SIZE);

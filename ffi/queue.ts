@@ -2,7 +2,7 @@ import { JSCallback, type Pointer } from "bun:ffi";
 import { bindFailure, type QueueCounters, readQueueCounters } from "./bindings.ts";
 import { checked } from "./errors.ts";
 import { errno, setReceiveBuffer } from "./libc.ts";
-import { netfilterQueue, nfnetlink } from "./libraries.ts";
+import { NFNL_CB_CONTINUE, netfilterQueue, nfnetlink } from "./libraries.ts";
 import { QueuedPacket } from "./queued-packet.ts";
 import { MAX_COPY_RANGE, MESSAGE_SIZE, Receiver } from "./receiver.ts";
 import { Verdict, VerdictBatch } from "./verdicts.ts";
@@ -191,7 +191,7 @@ export class Queue {
   /** Called from C, so nothing may be thrown out of it. */
   private deliver(data: Pointer): number {
     const { packet } = this;
-    if (!packet.load(data)) return 0;
+    if (!packet.load(data)) return NFNL_CB_CONTINUE;
     this.lost += (packet.id - this.lastId - 1) >>> 0;
     this.lastId = packet.id;
     try {
@@ -207,6 +207,6 @@ export class Queue {
     } catch (error) {
       this.thrown ??= { error };
     }
-    return 0;
+    return NFNL_CB_CONTINUE;
   }
 }

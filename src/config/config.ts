@@ -51,15 +51,32 @@ function checkReferences(config: Config): string[] {
   return problems;
 }
 
+function findSyntaxError(lines: string[]): string | undefined {
+  try {
+    Bun.TOML.parse(lines.join("\n"));
+    return undefined;
+  } catch (error) {
+    return describeError(error).replace("TOML Parse error: ", "");
+  }
+}
+
+/** Bun does not say where a slip is, so we look for the fewest lines that fail in the same way. */
+function parseToml(text: string, file: string): unknown {
+  const lines = text.split(/\r\n?|\n/);
+  const problem = findSyntaxError(lines);
+  if (problem === undefined) return Bun.TOML.parse(lines.join("\n"));
+  let [good, bad] = [0, lines.length];
+  while (bad - good > 1) {
+    const middle = (good + bad) >> 1;
+    if (findSyntaxError([...lines.slice(0, middle), ""]) === problem) bad = middle;
+    else good = middle;
+  }
+  throw new UserError(`${file}:${bad}: not valid TOML: ${problem}`);
+}
+
 /** `file` is for the messages. */
 export function parseConfig(text: string, file: string): Config {
-  let document: unknown;
-  try {
-    document = Bun.TOML.parse(text.replace(/\r\n?/g, "\n"));
-  } catch (error) {
-    const line = (error as { position?: { line?: number } }).position?.line;
-    throw new UserError(`${file}${line ? `:${line}` : ""}: not valid TOML: ${describeError(error)}`);
-  }
+  const document = parseToml(text, file);
   const result = v.safeParse(ConfigSchema, document, { abortPipeEarly: true });
   const problems = result.success
     ? checkReferences(result.output)

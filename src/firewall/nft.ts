@@ -91,8 +91,9 @@ function buildChains({ queue, workers, marks, action, failClosed, observe, quic,
 
     early_prerouting: [
       hookOn("prerouting", BEFORE_CONNTRACK),
-      quic && `${longHeader} fib daddr type != local goto quic`,
+      // First, since a query's id can pass for the start of a long header.
       dnsQueries && 'udp dport 53 iifname != "lo" fib daddr type != { broadcast, multicast } goto enqueue',
+      quic && `${longHeader} fib daddr type != local goto quic`,
     ],
     early_output: [hookOn("output", BEFORE_CONNTRACK), quic && `${longHeader} goto quic`],
     select_forward: [

@@ -124,22 +124,24 @@ export class StreamInspector {
     const segment = (flows.next[slot] + offset) | 0;
     if (!assembly.add(offset, packet.bytes, packet.payload, packet.end)) return this.giveUp(slot, pending);
     const reached = assembly.length > offset;
-    const outcome = this.readRun(slot, packet, assembly.bytes, 0, assembly.length, pending.judged);
+    let outcome = this.readRun(slot, packet, assembly.bytes, 0, assembly.length, pending.judged);
     if (this.isFinal(slot, outcome)) return outcome;
-    const { status, consumed } = this;
 
     // The gap before this segment may never close, and what we hold may be the middle of something else.
     const adrift = flows.flags[slot] & ANCHORED ? !reached && flows.expect[slot] !== Expect.anything : offset > 0;
-    if (adrift && (!reached || status === Status.notMine) && this.beginsMessage(slot, packet)) {
+    if (adrift && (!reached || this.status === Status.notMine) && this.beginsMessage(slot, packet)) {
       if (flows.flags[slot] & ANCHORED) return this.judgeNames(packet, 0) ? Outcome.block : this.keep(slot, pending);
       flows.pending.delete(slot);
       return this.feed(slot, packet, segment, now);
     }
 
-    assembly.advance(consumed);
-    if (consumed > 0) flows.pending.renew(slot, pending, now);
-    if (offset + packet.end - packet.payload > MAX_MESSAGE && consumed > 0) {
-      assembly.add(offset - consumed, packet.bytes, packet.payload, packet.end); // Its end did not fit before.
+    while (this.consumed > 0) {
+      assembly.advance(this.consumed);
+      flows.pending.renew(slot, pending, now);
+      // The segment's end may not have fitted before, and what lay behind a body's gap may now be next.
+      assembly.add((segment - flows.next[slot]) | 0, packet.bytes, packet.payload, packet.end);
+      outcome = this.readRun(slot, packet, assembly.bytes, 0, assembly.length, this.judged) || outcome;
+      if (this.isFinal(slot, outcome)) return outcome;
     }
     return this.keep(slot, pending) || outcome;
   }

@@ -3,7 +3,7 @@ import { formatAddress, parseAddress } from "../packet/address.ts";
 
 const MAX_WATCHED = 10_000;
 // The guards keep a greedy pattern from taking a piece of an address, which would be someone else's.
-const IPV4 = String.raw`(?<![\d.])\d{1,3}(?:\.\d{1,3}){3}(?!\.?\d)`;
+const IPV4 = String.raw`(?<![\d.])\d{1,3}(?:\.\d{1,3}){3}(?![.-]?\w)`;
 const IPV6 = String.raw`(?<![\da-fA-F]|[\da-fA-F:]:)(?:[\da-fA-F]{0,4}:){2,7}(?:${IPV4}|[\da-fA-F]{0,4})(?![\da-fA-F]|[:.][\da-fA-F:])`;
 
 /** Counts the log lines that match a pattern, by the address in them. */

@@ -3,7 +3,7 @@ import { closeSync, constants, openSync, writeSync } from "node:fs";
 import { SERVER } from "../lab/lab.ts";
 import { ALLOWED, BLOCKED, startWeb, visit } from "../lab/servers.ts";
 import { LAB, LISTS, useLab } from "../lab/suite.ts";
-import { findPacketThread, freezeThreads, Traffic } from "../lab/trouble.ts";
+import { breakPoll, findPacketThread, freezeThreads, Traffic } from "../lab/trouble.ts";
 import { describeWith } from "../support/needs.ts";
 import { BINARY, must, SLOWNESS, until } from "../support/programs.ts";
 import { bytes, httpRequest, quicFlight, split, tcpPacket, tlsHello } from "../support/wire.ts";
@@ -90,10 +90,7 @@ describeWith(LAB, "faults, with traffic running", () => {
     await using filter = await suite.filter();
     await using traffic = new Traffic(suite.client);
     await traffic.progress();
-    // With no descriptors to spare, its poll fails, and its loop throws.
-    await must(["prlimit", `--pid=${filter.pid}`, "--nofile=1:"]);
-    await Bun.sleep(100 * SLOWNESS);
-    await must(["prlimit", `--pid=${filter.pid}`, "--nofile=1024:"]);
+    await breakPoll(filter.pid, () => suite.router.queues.length === 0);
     await filter.says(/replacing the worker of queue 99: it failed/);
     await until(
       () => `the new worker:\n${filter.output}`,

@@ -35,7 +35,8 @@ describeWith([...LAB, "chromium", PROMTOOL], "the page, metrics and health", () 
       "config.toml": CONFIG,
       leases,
       "video.acl": ".video.example\n",
-      'blocked/a "quoted\\ name.txt': "ads.example\ntracker.example\nprose here\n",
+      'blocked/a "quoted\\ name.txt': "unused.example\nprose here\n",
+      "blocked/trackers.txt": "||ads.example^\n||tracker.example^\n",
     };
     suite.daemon = await suite.filter(files);
   });
@@ -188,6 +189,11 @@ describeWith([...LAB, "chromium", PROMTOOL], "the page, metrics and health", () 
     ]);
 
     for (const [host, name, times] of [
+      ...["pixel", "stats", "beacon", "us", "log", "id"].map((label, index) => [
+        index % 2 ? suite.client : suite.other,
+        `${label}.tracker.example`,
+        2 + index,
+      ]),
       [suite.other, "eu.tracker.example", 14],
       [suite.client, "cdn.ads.example", 6],
       [suite.other, "ads.example", 3],

@@ -5,6 +5,7 @@ import { Stream } from "../lab/stream.ts";
 import { LAB, useLab } from "../lab/suite.ts";
 import { describeWith } from "../support/needs.ts";
 import { until } from "../support/programs.ts";
+import { dnsMessage } from "../support/wire.ts";
 
 const VIDEO = "video.example";
 const groups = (more = "") => ({
@@ -24,9 +25,9 @@ describeWith([...LAB, "dig", "dnsmasq"], "rules by device and time", () => {
     await using filter = await suite.filter(groups());
     expect(await both(VIDEO)).toEqual(["reset", "served"]);
     await suite.client.sh("ip address add 2001:db8:1::abcd/64 dev eth0");
-    expect((await dig(suite.client, VIDEO, { at: SERVER[6], flags: ["-b", "2001:db8:1::abcd"] })).status).toBe(
-      "NXDOMAIN",
-    );
+    const asker = suite.client.socket("udp", SERVER[6]).bind("2001:db8:1::abcd", 0);
+    asker.send(dnsMessage(VIDEO, { id: 0xc000 }), [SERVER[6], 53]);
+    expect((await asker.receive())[3] & 15).toBe(3);
     expect(
       await visit(suite.client, `https://${VIDEO}/`, {
         address: SERVER[6],

@@ -20,7 +20,7 @@ export async function certificate({ scratch }) {
     "-subj",
     "/CN=lab",
     "-addext",
-    `subjectAltName=IP:${SERVER[4]},DNS:*.example`,
+    `subjectAltName=IP:${SERVER[4]},IP:127.0.0.1,DNS:*.example`,
   ];
   if (!existsSync(files.cert))
     await must(["openssl", "req", "-x509", ...request, "-days", "2", "-keyout", files.key, "-out", files.cert]);

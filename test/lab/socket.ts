@@ -28,6 +28,7 @@ const MSG_NOSIGNAL = 0x4000;
 const TYPES = { tcp: [1, 0], udp: [2, 0], raw: [3, 255] };
 const OPTIONS = {
   reuse: [1, 2],
+  timestamps: [1, 29],
   buffer: [1, 33],
   linger: [1, 13],
   mark: [1, 36],
@@ -89,7 +90,7 @@ export class Socket {
   }
 
   listen() {
-    libc.listen(this.fd, 4096);
+    libc.listen(this.fd, 65_535);
     return this;
   }
 

@@ -1,6 +1,6 @@
 // Traffic to run through a fault, and ways to cause one.
 import { dlopen } from "bun:ffi";
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { until } from "../support/programs.ts";
 import { httpRequest } from "../support/wire.ts";
 import { SERVER } from "./lab.ts";
@@ -60,8 +60,34 @@ const PTRACE = { detach: 17, seize: 0x4206, interrupt: 0x4207 };
 const WAIT_ALL_NOHANG = 0x40000001;
 const libc = dlopen("libc.so.6", {
   ptrace: { args: ["i64", "i32", "ptr", "ptr"], returns: "i32" },
+  prlimit: { args: ["i32", "i32", "ptr", "ptr"], returns: "i32" },
+  pidfd_open: { args: ["i32", "u32"], returns: "i32" },
+  pidfd_getfd: { args: ["i32", "i32", "u32"], returns: "i32" },
   waitpid: { args: ["i32", "ptr", "i32"], returns: "i32" },
 }).symbols;
+
+const RLIMIT_NOFILE = 7;
+
+/** poll(2) fails for more descriptors than the process may have, which makes the packet loop throw. */
+export async function breakPoll(pid, hasFailed) {
+  const limits = new BigUint64Array(2);
+  libc.prlimit(pid, RLIMIT_NOFILE, null, limits);
+  libc.prlimit(pid, RLIMIT_NOFILE, BigUint64Array.of(1n, limits[1]), null);
+  await until("the loop to fail", hasFailed).finally(() => libc.prlimit(pid, RLIMIT_NOFILE, limits, null));
+}
+
+/** Takes a copy of the queue's socket, so that the queue stays bound and no new worker can have it. */
+export function holdQueue(pid) {
+  const portId = readFileSync(`/proc/${pid}/net/netfilter/nfnetlink_queue`, "latin1").trim().split(/\s+/)[1];
+  const rows = readFileSync(`/proc/${pid}/net/netlink`, "latin1")
+    .split("\n")
+    .map((line) => line.split(/\s+/));
+  const inode = rows.find((row) => row[1] === "12" && row[2] === portId)[9];
+  const fd = readdirSync(`/proc/${pid}/fd`).find(
+    (each) => readlinkSync(`/proc/${pid}/fd/${each}`) === `socket:[${inode}]`,
+  );
+  return new Socket(libc.pidfd_getfd(libc.pidfd_open(pid, 0), Number(fd), 0));
+}
 
 /** Holds threads of a process that this test started, as a deadlock would. No signal but SIGKILL moves them. */
 export async function freezeThreads(threads) {

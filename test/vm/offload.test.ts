@@ -47,6 +47,7 @@ describeWith([...LAB, "vm"], "flow offloading", () => {
   const open = async (...details) => {
     const stream = await Stream.open(suite.lab, suite.client, ...details);
     await stream.step();
+    stream.offloaded = isOffloaded(stream);
     return stream;
   };
   const blocksAndOffloads = async () => {
@@ -61,7 +62,7 @@ describeWith([...LAB, "vm"], "flow offloading", () => {
       await open("udp"),
       await open("http", ALLOWED),
     ];
-    expect(streams.map(isOffloaded)).toEqual([true, true, true, true, false]);
+    expect(streams.map(({ offloaded }) => offloaded)).toEqual([true, true, true, true, false]);
   };
 
   test("blocking works, and decided flows and those that we never judge are offloaded", blocksAndOffloads);

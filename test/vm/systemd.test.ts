@@ -2,7 +2,7 @@
 import { expect, test } from "bun:test";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { version } from "../../package.json";
-import { findPacketThread, freezeThreads } from "../lab/trouble.ts";
+import { findPacketThread, freezeThreads, holdQueue } from "../lab/trouble.ts";
 import { describeWith } from "../support/needs.ts";
 import { BINARY, must, ROOT, run, until } from "../support/programs.ts";
 
@@ -70,13 +70,22 @@ describeWith(["vm", "binary", "/run/systemd/system"], "under systemd", () => {
     const fed = async () => Number(await property("WatchdogTimestampMonotonic"));
     const first = await fed();
     await until("a keep-alive", async () => (await fed()) > first);
-    // A new worker needs a descriptor, so the hung one cannot be replaced, while the main thread goes on.
+    // The worker hangs and cannot be replaced, while the main thread goes on.
+    using queue = holdQueue(pid);
     await using _ = await freezeThreads([await findPacketThread(pid)]);
-    await must(["prlimit", `--pid=${pid}`, "--nofile=3:"]);
-    await Bun.sleep(3500);
+    await Bun.sleep(3000);
     const last = await fed();
     await Bun.sleep(2000);
     expect([await fed(), await property("MainPID")]).toEqual([last, pid]);
+    await until("the daemon to end", async () => (await property("MainPID")) !== pid);
+    queue.close();
+    await restarted(pid);
+  });
+
+  test("the watchdog restarts a daemon whose main thread hangs", async () => {
+    const pid = await property("MainPID");
+    await using _ = await freezeThreads([Number(pid)]);
+    await until("the watchdog", async () => (await property("Result")) === "watchdog");
     await restarted(pid);
   });
 

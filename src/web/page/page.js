@@ -82,7 +82,7 @@ async function explain() {
     name: byId("why-name").value,
     client: byId("why-client").value.trim() || undefined,
   });
-  const details = [reasonOf(answer) ?? "No rule covers it.", ...(answer.notes ?? [])];
+  const details = [reasonOf(answer) ?? (answer.notes ? [] : "No rule covers it."), answer.notes ?? []].flat();
   const text = element(
     "span",
     {},

@@ -1,0 +1,146 @@
+// The labs that the benchmark compares, and the measurements that it takes in them.
+import { mkdirSync, readFileSync, truncateSync, writeFileSync } from "node:fs";
+import { Lab, SERVER } from "../lab/lab.ts";
+import { ALLOWED, BLOCKED, listening, NGINX, startQuic, startWeb } from "../lab/servers.ts";
+import { must, ROOT, Scratch, TOOLS } from "../support/programs.ts";
+
+const BUILT = `${ROOT}/.cache/bench`;
+const QUIC_BYTES = 200_000_000;
+export const SECONDS = 2;
+
+export async function compileHelpers() {
+  mkdirSync(BUILT, { recursive: true });
+  await must(["gcc", "-O2", "-o", `${BUILT}/load`, `${import.meta.dir}/load.c`]);
+  await must(["gcc", "-O2", "-o", `${BUILT}/floor`, `${import.meta.dir}/floor.c`, "-lnetfilter_queue", "-lnfnetlink"]);
+}
+
+/** Made-up names of about 22 characters, as in public lists; the same ones for the same count and seed. */
+export async function writeNames(path, count, spell = (name) => `.${name}\n`, seed = 1) {
+  const writer = Bun.file(path).writer();
+  const word = (value) => (Math.imul(value, 0x9e3779b1) >>> 0).toString(36);
+  for (let index = 1; index < count; index++) {
+    writer.write(spell(`${index % 3 ? "" : "ads."}${word(index)}-${word(index * 7 + seed)}.${["com", "net", "org", "info"][index % 4]}`));
+    if (index % 100_000 === 0) await writer.flush();
+  }
+  if (count > 0) writer.write(spell(BLOCKED));
+  await writer.end();
+  return path;
+}
+
+/** In megabytes of a million bytes. */
+export function memoryOf(pid, field = "VmRSS") {
+  return (1024 * Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, "latin1"))[1])) / 1e6;
+}
+
+export function resetPeak(pid) {
+  writeFileSync(`/proc/${pid}/clear_refs`, "5");
+}
+
+function cpuMicroseconds(pid) {
+  const fields = readFileSync(`/proc/${pid}/stat`, "latin1").split(") ")[1].split(" ");
+  return 10_000 * (Number(fields[11]) + Number(fields[12]));
+}
+
+const ROUTERS = {
+  none: async () => {},
+  async floor({ router }) {
+    await router.start([`${BUILT}/floor`]).says(/ready/);
+    await router.sh("iptables -t mangle -A FORWARD -m connbytes --connbytes 1:3 --connbytes-dir original --connbytes-mode packets -j NFQUEUE --queue-num 99");
+  },
+  async proxy({ router, scratch }) {
+    const config = `load_module ${TOOLS}/lib/nginx/modules/ngx_stream_module.so; daemon off; master_process off;
+      pid ${scratch.file("proxy.pid")}; events { worker_connections 4096; }
+      stream {
+        map $ssl_preread_server_name $upstream { hostnames; .${BLOCKED} 127.0.0.1:1; default ${SERVER[4]}:443; }
+        server { listen 443; ssl_preread on; proxy_pass $upstream; }
+        server { listen 5201; proxy_pass ${SERVER[4]}:5201; }
+      }`;
+    router.start([NGINX, "-e", "stderr", "-c", scratch.write("proxy.conf", config)]);
+    await router.nft('table ip proxy {\n chain c {\n type nat hook prerouting priority -100\n iifname "lan0" tcp dport { 443, 5201 } redirect\n }\n}\n');
+    await listening(router, "tcp", 5201);
+  },
+  blockdomains: ({ router }, { files, words }) => router.filter(files, words),
+};
+
+export class Rig {
+  /** `kind` is a key of ROUTERS. `list` and `words` are for blockdomains. */
+  static async create(kind, { list, words = [], config = "" } = {}) {
+    const rig = new Rig();
+    const lab = await Lab.create();
+    Object.assign(rig, { kind, lab, files: new Scratch({ "config.toml": config }) });
+    await Promise.all([startWeb(lab, { log: false }), startQuic(lab)]);
+    truncateSync(lab.scratch.write("www/big", ""), QUIC_BYTES);
+    lab.server.start(["iperf3", "--server", "--logfile", "/dev/null"]);
+    for (const state of ["time_wait", "close"]) lab.router.sysctl(`net.netfilter.nf_conntrack_tcp_timeout_${state}`, 1);
+    for (const host of [lab.client, lab.router]) host.sysctl("net.ipv4.tcp_tw_reuse", 1);
+    rig.filter = await ROUTERS[kind](lab, { files: rig.files, words: [list, ...words] });
+    return rig;
+  }
+
+  /** Clients take their SNI from the URL, so the name has to resolve. */
+  client(...command) {
+    const hosts = this.lab.scratch.write("hosts", `${SERVER[4]} ${ALLOWED}\n`);
+    return must(this.lab.client.wrap(["unshare", "-m", "sh", "-c", `mount --bind ${hosts} /etc/hosts && exec "$@"`, "-", ...command]));
+  }
+
+  /** Connections a second. */
+  async connections(scheme) {
+    const before = this.filter && cpuMicroseconds(this.filter.pid);
+    const report = await this.client("wrk", "-t1", "-c32", `-d${SECONDS}s`, "-H", "Connection: close", `${scheme}://${ALLOWED}/`);
+    if (/Non-2xx|timeout [1-9]/.test(report)) throw new Error(report);
+    if (this.filter) this.cpuPerConnection = (cpuMicroseconds(this.filter.pid) - before) / Number(/(\d+) requests in/.exec(report)[1]);
+    return Number(/Requests\/sec:\s+(\S+)/.exec(report)[1]);
+  }
+
+  /** Gigabits a second, downwards. */
+  async bulkTcp() {
+    return JSON.parse(await this.client("iperf3", "--json", "--reverse", "-t", SECONDS, "-c", SERVER[4])).end.sum_received.bits_per_second / 1e9;
+  }
+
+  async bulkQuic() {
+    const began = performance.now();
+    await this.client("gtlsclient", "--quiet", "--exit-on-all-streams-close", ALLOWED, 4433, `https://${ALLOWED}/big`);
+    return (8 * QUIC_BYTES) / 1e6 / (performance.now() - began);
+  }
+
+  loadCommand(port, count, rate = 0, blockEvery = 0) {
+    return [`${BUILT}/load`, port, count, Math.round(rate), blockEvery];
+  }
+
+  async load(count, rate, blockEvery) {
+    return JSON.parse(await must(this.lab.client.wrap(this.loadCommand(80, Math.round(count), rate, blockEvery)), { timeout: 600_000 }));
+  }
+
+  async [Symbol.asyncDispose]() {
+    await this.lab.close();
+    this.files[Symbol.dispose]();
+  }
+}
+
+export function median(values) {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+}
+
+/** The median, with the lower and upper quartile. */
+export function summarise(values) {
+  const sorted = values.toSorted((a, b) => a - b);
+  const quarter = Math.floor(sorted.length / 4);
+  return { median: median(sorted), low: sorted[quarter], high: sorted.at(-1 - quarter) };
+}
+
+/** Takes `measure` from every rig in each round, in an order that rotates. Returns the values by rig. */
+export async function interleave(rigs, rounds, measure) {
+  const values = rigs.map(() => []);
+  for (let round = 0; round < rounds; round++) {
+    for (const turn of rigs.keys()) {
+      const index = (round + turn) % rigs.length;
+      values[index].push(await measure(rigs[index]));
+    }
+  }
+  return values;
+}
+
+export function printTable(header, rows) {
+  console.log([header, header.map(() => "---"), ...rows].map((cells) => `| ${cells.join(" | ")} |`).join("\n"), "\n");
+}
