@@ -1,8 +1,8 @@
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import * as v from "valibot";
+import { decodeText } from "../encoding.ts";
 import { describeError, errorCode, suggest, UserError } from "../errors.ts";
-import { decodeText } from "../lists/text.ts";
 import { MAX_GROUPS } from "../policy/policy.ts";
 import { type Config, ConfigSchema } from "./schema.ts";
 

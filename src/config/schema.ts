@@ -1,8 +1,6 @@
 import * as v from "valibot";
 import { suggest } from "../errors.ts";
 import { DEFAULT_MARK_MASK, splitMarks } from "../firewall/marks.ts";
-import { FORMAT_NAMES } from "../lists/format.ts";
-import { MAX_LIST_BYTES } from "../lists/text.ts";
 import { parseAddress, parseMac, parsePrefix } from "../packet/address.ts";
 import { DAYS } from "../policy/schedule.ts";
 import { PROTOCOLS } from "../protocol/reading.ts";
@@ -10,7 +8,21 @@ import { DURATION_HINT, parseDuration, parseSize } from "./units.ts";
 
 export const ACTIONS = ["reject", "drop"] as const;
 export const FIREWALLS = ["auto", "nft", "iptables", "none"] as const;
+export const FORMAT_NAMES = [
+  "acl",
+  "squid",
+  "plain",
+  "wildcard",
+  "hosts",
+  "adblock",
+  "dnsmasq",
+  "unbound",
+  "rpz",
+  "regex",
+] as const;
 export const MAX_WORKERS = 16;
+/** After decompression. */
+export const MAX_LIST_BYTES = 1024 * 1024 * 1024;
 
 const mustBe = (what: string) => (issue: { received: string }) => `is ${issue.received}, but must be ${what}.`;
 

@@ -16,6 +16,8 @@ import { reportStatus } from "./report.ts";
 import type { DaemonOptions } from "./settings.ts";
 import { SUMMARY_INTERVAL } from "./summary.ts";
 
+const MEMORY_SLACK = 1024 * 1024;
+
 /** The counters that mean that something went by unjudged, with their names among the totals. */
 const WATCHED = [
   [Counter.overruns, "overruns"],
@@ -90,6 +92,18 @@ function watchCounters({ pool }: Daemon): () => void {
   };
 }
 
+/** Left to itself, the collector lets 10 MB and more of garbage pile up, which a router cannot spare. */
+function watchMemory(): () => void {
+  let collected = 0;
+  return () => {
+    const resident = process.memoryUsage.rss();
+    collected = Math.min(collected, resident);
+    if (resident < collected + MEMORY_SLACK) return;
+    Bun.gc(true);
+    collected = process.memoryUsage.rss();
+  };
+}
+
 function describeReady({ options, filter, keeper, book }: Daemon): string {
   const source = options.observe ? `observing log group ${filter.queue}` : `filtering on queue ${filter.queue}`;
   const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? "" : "s"}`;
@@ -118,6 +132,7 @@ export async function runService(options: DaemonOptions): Promise<void> {
   const closeControl = options.legacy ? undefined : openControl(daemon);
   const web = createWebServer(daemon);
   const checkCounters = watchCounters(daemon);
+  const checkMemory = watchMemory();
   const checkWeb = (): void => {
     const problem = web.configure(daemon.book.config.web);
     if (problem) logRarely("error", "web", problem, problem);
@@ -136,6 +151,7 @@ export async function runService(options: DaemonOptions): Promise<void> {
   };
   const follow = (): void => {
     daemon.keeper?.check();
+    checkMemory();
     void daemon.follow();
   };
   const timers = [
@@ -152,7 +168,6 @@ export async function runService(options: DaemonOptions): Promise<void> {
   notifySystemd("READY=1");
   started.resolve(daemon);
   daemon.refresher.check();
-  setTimeout(() => Bun.gc(true)); // What loading has left behind.
   try {
     await ended.promise;
   } finally {

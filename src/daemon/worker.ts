@@ -11,6 +11,8 @@ import type { Order, Reply, WorkerSetup, WorkerState } from "./messages.ts";
 import { openLog, openQueue } from "./sources.ts";
 
 const TURN = 500;
+/** In packets. The collector counts the lists as its heap, and would let as much garbage pile up again. */
+const COLLECTION_INTERVAL = 16_384;
 const ERROR_INTERVAL = 10_000;
 const MAX_FINAL_BATCHES = 1000;
 
@@ -29,6 +31,7 @@ class PacketLoop {
   private now = performance.now();
   private nextFeed = 0;
   private nextError = 0;
+  private nextCollection = COLLECTION_INTERVAL;
 
   constructor(setup: WorkerSetup, { rules, moment, inspection }: WorkerState) {
     const { counters } = setup;
@@ -67,6 +70,10 @@ class PacketLoop {
       counters[Counter.overflowed] += source.lost - lost;
       counters[Counter.overruns] += source.overruns - overruns;
       counters[Counter.turns]++;
+      if (counters[Counter.packets] >= this.nextCollection) {
+        this.nextCollection = counters[Counter.packets] + COLLECTION_INTERVAL;
+        Bun.gc(true);
+      }
     }
   }
 

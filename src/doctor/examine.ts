@@ -12,6 +12,7 @@ import { findTarget, surveyBackends } from "../firewall/select.ts";
 import { runTool } from "../firewall/tool.ts";
 import { type ListReport, reportList } from "../lists/report.ts";
 import { Rulebook } from "../lists/rulebook.ts";
+import { namesStore } from "../state/names.ts";
 import type { Status } from "../status.ts";
 import { findRemedies, type Remedies, readOsRelease } from "./distribution.ts";
 import { findClashes } from "./marks.ts";
@@ -57,30 +58,31 @@ async function attempt(
   }
 }
 
-function examineLists(lists: ListReport[], rules: number, paths: Paths): Finding[] {
+function examineLists(lists: ListReport[], paths: Paths): Finding[] {
   const findings = lists.flatMap(({ name, warnings, error }) => [
     ...warnings.map((text) => warning("lists", `${name}: ${text}`)),
     ...(error
       ? [warning("lists", `${name}: the last update failed: ${error}`, `Run: blockdomains update ${name}`)]
       : []),
   ]);
-  const blocking = rules - lists.reduce((sum, list) => sum + (list.action === "allow" ? list.rules : 0), 0);
+  const own = namesStore(paths.stateDir)
+    .read()
+    .names.filter(({ action }) => action === "block");
+  const rules = lists.reduce((sum, list) => sum + (list.action === "block" ? list.rules : 0), own.length);
   const empty = problem(
     "lists",
     lists.length === 0 ? "no list is enabled" : "the block lists are empty",
     `Add a list to ${paths.config}, or "enable" one from acl/.`,
   );
-  return [...findings, blocking > 0 ? ok("lists", `${rules} rules`) : empty];
+  return [...findings, rules > 0 ? ok("lists", `${rules} rules in block lists`) : empty];
 }
 
-async function examineStoredLists(paths: Paths, config: Config): Promise<Finding[]> {
+/** The daemon's lists or, without one, those that it would load. */
+async function examineListsInForce(paths: Paths, config: Config, status: Status | undefined): Promise<Finding[]> {
   try {
-    const book = await Rulebook.load({ paths, files: [] }, config);
-    return examineLists(
-      book.lists.map((list) => reportList(list, Date.now())),
-      book.ruleCount,
-      paths,
-    );
+    const stored = async () =>
+      (await Rulebook.load({ paths, files: [] }, config)).lists.map((list) => reportList(list, Date.now()));
+    return examineLists(status?.lists ?? (await stored()), paths);
   } catch (error) {
     return [problem("lists", describeCause(error))];
   }
@@ -240,8 +242,5 @@ export async function examine(paths: Paths, chosenQueue: number | undefined): Pr
   const queue = chosenQueue ?? status?.queue ?? config.filter.queue;
   if (privileged && hasLibraries) findings.push(...(await examineKernel(config, queue, status, remedies)));
   if (privileged) findings.push(...(await examineRules(config, queue, status, remedies)));
-  return [
-    ...findings,
-    ...(status ? examineLists(status.lists, status.rules, paths) : await examineStoredLists(paths, config)),
-  ];
+  return [...findings, ...(await examineListsInForce(paths, config, status))];
 }

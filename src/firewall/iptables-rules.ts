@@ -23,6 +23,7 @@ function buildSelection({ queue, workers, marks, failClosed, observe, dns, dnsQu
   const enqueue = observe
     ? `-j NFLOG --nflog-group ${queue}`
     : `-j NFQUEUE ${queues}${failClosed ? "" : " --queue-bypass"}`;
+  const decided = `-p tcp --tcp-flags SYN NONE -m connmark ! --mark 0/${hex(marks.allow)} -j RETURN`;
   const moved = dns && `-p tcp ${port53} --ctstate DNAT -j MARK --set-xmark ${mask}/${mask}`;
   const answer = dns && `-p udp ${port53} --ctdir REPLY ${go("QUEUE")}`;
   const shared = ipv6 ? "MULTICAST" : "MULTICAST,BROADCAST";
@@ -46,16 +47,16 @@ function buildSelection({ queue, workers, marks, failClosed, observe, dns, dnsQu
     query: dnsQueries && `! -i lo -p udp --dport 53 -m addrtype ! --dst-type ${shared} ${go("QUEUE")}`,
     chains: {
       STREAM: [
-        `${syn} ${watch}`,
-        `${syn} ${go("QUEUE")}`,
-        `-m connmark ! --mark 0/${hex(marks.allow | marks.block)} -j RETURN`,
         `-m conntrack --ctstate ESTABLISHED,RELATED --ctdir REPLY ${dns ? "! --ctorigdstport 53 " : ""}-j RETURN`,
+        `${syn} ${go("OPEN")}`,
+        `-m connmark ! --mark 0/${hex(marks.allow | marks.block)} -j RETURN`,
         `-m length --length 0:${LONGEST_EMPTY_SEGMENT} ${go("SMALL")}`,
         go("QUEUE"),
       ],
+      OPEN: [watch, enqueue],
       SMALL: [...TCP_HEADER_WORDS.map(empty), go("QUEUE")],
-      FORWARD: [moved, `-p tcp ${go("STREAM")}`, answer],
-      OUTPUT: [`-p tcp ${go("STREAM")}`, answer],
+      FORWARD: [decided, moved, `-p tcp ${go("STREAM")}`, answer],
+      OUTPUT: [decided, `-p tcp ${go("STREAM")}`, answer],
       INPUT: ["-i lo -j RETURN", moved, dns && `-p tcp ${port53} ${go("STREAM")}`, answer],
     },
   };
@@ -70,6 +71,7 @@ function buildApplication({ marks, action, observe }: Plan, canReject: boolean):
   const rejects = canReject && action === "reject";
   return {
     APPLY: [
+      `${packetIs(0)} -m connmark --mark 0/${hex(marks.block)} -j RETURN`,
       !observe && `${packetIs(marks.block)} -p tcp ${setConnection(marks.block)}`,
       !observe && `${packetIs(marks.block)} ${go("REFUSE")}`,
       `${packetIs(marks.allow)} -m connmark --mark 0/${hex(marks.block)} ${setConnection(marks.allow)}`,

@@ -4,7 +4,7 @@ import type { Prefix } from "../packet/address.ts";
 import { type AddressTable, AddressTableBuilder } from "../policy/address-table.ts";
 import type { FingerprintKey } from "../policy/fingerprint.ts";
 import type { RuleList } from "../policy/matcher.ts";
-import { NameTableBuilder } from "../policy/name-table.ts";
+import { MAX_NAMES, NameTableBuilder } from "../policy/name-table.ts";
 import { type PatternRule, PatternTableBuilder } from "../policy/pattern-table.ts";
 import { PatternError } from "../policy/regex.ts";
 import { Effect, MAX_LINE, packRule, ruleLine, Scope } from "../policy/rule.ts";
@@ -14,7 +14,6 @@ import { NO_PERIOD } from "./formats/acl.ts";
 import { findFormat, guessFormat } from "./formats/index.ts";
 import { type LineHandler, LineSplitter, MAX_LINE_BYTES } from "./lines.ts";
 
-const MAX_NAMES = 30_000_000;
 const MAX_REASONS = 64;
 const MAX_SAMPLE_LINES = 10;
 /** With this share of cosmetic and path rules, a list was written for browsers. */

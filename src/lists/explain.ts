@@ -1,10 +1,10 @@
 import { UserError } from "../errors.ts";
 import { formatPrefix, parseAddress } from "../packet/address.ts";
 import { findAddressRules } from "../policy/address-table.ts";
+import { parseTypedName } from "../policy/domain.ts";
 import type { Match, RuleList } from "../policy/matcher.ts";
 import type { Policy } from "../policy/policy.ts";
 import { isBlocking, ruleEffect, ruleLine } from "../policy/rule.ts";
-import { parseTypedName } from "./domain.ts";
 import type { Rulebook } from "./rulebook.ts";
 import { describeSource } from "./sources.ts";
 

@@ -1,18 +1,7 @@
+import type { FORMAT_NAMES } from "../config/schema.ts";
 import type { Prefix } from "../packet/address.ts";
 import type { Effect, Notation, Scope } from "../policy/rule.ts";
 
-export const FORMAT_NAMES = [
-  "acl",
-  "squid",
-  "plain",
-  "wildcard",
-  "hosts",
-  "adblock",
-  "dnsmasq",
-  "unbound",
-  "rpz",
-  "regex",
-] as const;
 export type FormatName = (typeof FORMAT_NAMES)[number];
 
 export interface PatternOptions {

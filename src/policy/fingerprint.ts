@@ -8,18 +8,17 @@ export function createFingerprintKey(): FingerprintKey {
   return [first, second];
 }
 
-// Two independent lanes of 32 bits. A name is read from its end, so that one pass yields every suffix.
-function stepHigh(state: number, byte: number): number {
-  const mixed = Math.imul(state ^ byte, 0x9e3779b1);
+/** Every bit of `word` reaches every bit of the result. */
+function absorb(state: number, word: number): number {
+  let mixed = Math.imul(state ^ word, 0x9e3779b1);
+  mixed = Math.imul(mixed ^ (mixed >>> 16), 0x85ebca6b);
   return mixed ^ (mixed >>> 15);
 }
 
-function stepLow(state: number, byte: number): number {
-  const mixed = Math.imul((state + byte) | 0, 0x85ebca6b);
-  return mixed ^ (mixed >>> 13);
-}
-
-/** Writes the fingerprint of a name as two words. */
+/**
+ * Writes the fingerprint of a name as two words, one from each word of the key. The name is read from its end, four
+ * characters a step, so that one pass yields every suffix.
+ */
 export function fingerprintBytes(
   key: FingerprintKey,
   bytes: Uint8Array,
@@ -30,12 +29,16 @@ export function fingerprintBytes(
 ): void {
   let high = key[0];
   let low = key[1];
-  for (let index = end - 1; index >= start; index--) {
-    high = stepHigh(high, bytes[index]);
-    low = stepLow(low, bytes[index]);
+  let index = end;
+  for (; index - 4 >= start; index -= 4) {
+    const whole = (bytes[index - 1] << 24) | (bytes[index - 2] << 16) | (bytes[index - 3] << 8) | bytes[index - 4];
+    high = absorb(high, whole);
+    low = absorb(low, whole);
   }
-  out[at] = stepHigh(high, 0);
-  out[at + 1] = stepLow(low, 0);
+  let rest = 0;
+  while (index > start) rest = (rest << 8) | bytes[--index];
+  out[at] = absorb(high, rest);
+  out[at + 1] = absorb(low, rest);
 }
 
 /** The fingerprints of a name's suffixes on label boundaries, from its last label to the whole name. */
@@ -49,13 +52,17 @@ export class Suffixes {
     let high = key[0];
     let low = key[1];
     let count = 0;
+    let rest = 0;
     for (let index = name.length - 1; index >= 0 && count <= MAX_NAME; index--) {
-      const code = name.charCodeAt(index);
-      high = stepHigh(high, code);
-      low = stepLow(low, code);
+      rest = (rest << 8) | name.charCodeAt(index);
+      if (((name.length - index) & 3) === 0) {
+        high = absorb(high, rest);
+        low = absorb(low, rest);
+        rest = 0;
+      }
       if (index > 0 && name.charCodeAt(index - 1) !== 0x2e) continue;
-      this.high[count] = stepHigh(high, 0);
-      this.low[count] = stepLow(low, 0);
+      this.high[count] = absorb(high, rest);
+      this.low[count] = absorb(low, rest);
       this.start[count++] = index;
     }
     this.count = count;

@@ -1,6 +1,9 @@
 import { type FingerprintKey, fingerprintBytes } from "./fingerprint.ts";
 
-const CHUNK_ENTRIES = 16_384;
+export const MAX_NAMES = 30_000_000;
+/** While a table is built, an entry is three words: high, low and rule. */
+const WORDS = 3;
+const GROWTH = 16_384;
 const ENTRIES_PER_BUCKET = 4;
 
 /**
@@ -32,50 +35,43 @@ export function findEntry(table: NameTable, high: number, low: number, from = 0)
 export class NameTableBuilder {
   size = 0;
   private readonly key: FingerprintKey;
-  /** Each entry is high, low and rule. */
-  private readonly chunks: Int32Array<ArrayBuffer>[] = [];
-  private chunk = new Int32Array(0);
-  private used = 0;
+  /** Address space until it is used. Unlike memory from the allocator, it goes back to the system when it shrinks. */
+  private readonly memory = new ArrayBuffer(0, { maxByteLength: 4 * WORDS * (MAX_NAMES + GROWTH) });
+  private entries = new Int32Array(0);
 
   constructor(key: FingerprintKey) {
     this.key = key;
   }
 
   add(bytes: Uint8Array, start: number, end: number, rule: number): void {
-    if (this.used === this.chunk.length) {
-      this.chunk = new Int32Array(3 * CHUNK_ENTRIES);
-      this.chunks.push(this.chunk);
-      this.used = 0;
+    const at = WORDS * this.size++;
+    if (at === this.entries.length) {
+      this.memory.resize(4 * (at + WORDS * GROWTH));
+      this.entries = new Int32Array(this.memory, 0, at + WORDS * GROWTH);
     }
-    fingerprintBytes(this.key, bytes, start, end, this.chunk, this.used);
-    this.chunk[this.used + 2] = rule;
-    this.used += 3;
-    this.size++;
+    fingerprintBytes(this.key, bytes, start, end, this.entries, at);
+    this.entries[at + 2] = rule;
   }
 
-  /** A counting sort. It gives its working memory back at once, without waiting for the collector. */
+  /** A counting sort. */
   build(): NameTable {
-    const { size, chunks } = this;
+    const { size, entries } = this;
     const count = Math.ceil((size + 1) / ENTRIES_PER_BUCKET);
-    const memory = new SharedArrayBuffer(4 * (count + 1) + 10 * size);
-    const buckets = new Int32Array(memory, 0, count + 1);
-    const low = new Int32Array(memory, buckets.byteLength, size);
-    const rules = new Int32Array(memory, low.byteOffset + 4 * size, size);
-    const high = new Uint16Array(memory, rules.byteOffset + 4 * size, size);
-    const usedOf = (chunk: Int32Array): number => (chunk === this.chunk ? this.used : chunk.length);
+    const shared = new SharedArrayBuffer(4 * (count + 1) + 10 * size);
+    const buckets = new Int32Array(shared, 0, count + 1);
+    const low = new Int32Array(shared, buckets.byteLength, size);
+    const rules = new Int32Array(shared, low.byteOffset + 4 * size, size);
+    const high = new Uint16Array(shared, rules.byteOffset + 4 * size, size);
 
-    for (const chunk of chunks)
-      for (let at = usedOf(chunk) - 3; at >= 0; at -= 3) buckets[bucketOf(chunk[at], count)]++;
+    for (let at = 0; at < WORDS * size; at += WORDS) buckets[bucketOf(entries[at], count)]++;
     for (let bucket = 1; bucket <= count; bucket++) buckets[bucket] += buckets[bucket - 1];
-    for (let chunk = chunks.pop(); chunk; chunk = chunks.pop()) {
-      for (let at = usedOf(chunk) - 3; at >= 0; at -= 3) {
-        const entry = --buckets[bucketOf(chunk[at], count)];
-        high[entry] = chunk[at];
-        low[entry] = chunk[at + 1];
-        rules[entry] = chunk[at + 2];
-      }
-      chunk.buffer.transfer(0);
+    for (let at = WORDS * (size - 1); at >= 0; at -= WORDS) {
+      const entry = --buckets[bucketOf(entries[at], count)];
+      high[entry] = entries[at];
+      low[entry] = entries[at + 1];
+      rules[entry] = entries[at + 2];
     }
+    this.memory.resize(0);
     return { buckets, low, high, rules };
   }
 }

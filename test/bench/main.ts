@@ -8,7 +8,10 @@ import { soak } from "./soak.ts";
 import { measureSpeed } from "./speed.ts";
 
 const PARTS = { speed: measureSpeed, lists: measureLists, flows: measureFlows, soak };
-const { values, positionals } = parseArgs({ options: { rounds: { type: "string", default: "9" }, plot: { type: "boolean" } }, allowPositionals: true });
+const { values, positionals } = parseArgs({
+  options: { rounds: { type: "string", default: "9" }, plot: { type: "boolean" } },
+  allowPositionals: true,
+});
 const chosen = positionals.length > 0 ? positionals : ["speed", "lists", "flows"];
 if (!chosen.every((part) => part in PARTS)) throw new Error(`the parts are ${Object.keys(PARTS).join(", ")}`);
 

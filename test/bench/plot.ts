@@ -18,7 +18,10 @@ export function plotRatios(rows) {
     }
     y += 14;
   }
-  const legend = Object.entries(COLOURS).map(([kind, colour], index) => `<rect x="${LEFT + 130 * index}" y="12" width="12" height="12" fill="${colour}"/><text x="${LEFT + 130 * index + 18}" y="23">${kind}</text>`);
+  const legend = Object.entries(COLOURS).map(
+    ([kind, colour], index) =>
+      `<rect x="${LEFT + 130 * index}" y="12" width="12" height="12" fill="${colour}"/><text x="${LEFT + 130 * index + 18}" y="23">${kind}</text>`,
+  );
   const axis = `<path d="M${x(1)} 36V${y - 6}" stroke="#000" stroke-dasharray="3"/><text x="${x(1)}" y="${y + 10}" text-anchor="middle">1 = no filter</text>`;
   const frame = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 730 ${y + 24}" font-family="sans-serif" font-size="13"><title>Speed as a share of no filter</title>`;
   return `${[frame, '<rect width="100%" height="100%" fill="#fff"/>', ...legend, ...shapes, axis, "</svg>"].join("\n")}\n`;

@@ -19,7 +19,11 @@ export async function writeNames(path, count, spell = (name) => `.${name}\n`, se
   const writer = Bun.file(path).writer();
   const word = (value) => (Math.imul(value, 0x9e3779b1) >>> 0).toString(36);
   for (let index = 1; index < count; index++) {
-    writer.write(spell(`${index % 3 ? "" : "ads."}${word(index)}-${word(index * 7 + seed)}.${["com", "net", "org", "info"][index % 4]}`));
+    writer.write(
+      spell(
+        `${index % 3 ? "" : "ads."}${word(index)}-${word(index * 7 + seed)}.${["com", "net", "org", "info"][index % 4]}`,
+      ),
+    );
     if (index % 100_000 === 0) await writer.flush();
   }
   if (count > 0) writer.write(spell(BLOCKED));
@@ -29,7 +33,9 @@ export async function writeNames(path, count, spell = (name) => `.${name}\n`, se
 
 /** In megabytes of a million bytes. */
 export function memoryOf(pid, field = "VmRSS") {
-  return (1024 * Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, "latin1"))[1])) / 1e6;
+  return (
+    (1024 * Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, "latin1"))[1])) / 1e6
+  );
 }
 
 export function resetPeak(pid) {
@@ -45,7 +51,9 @@ const ROUTERS = {
   none: async () => {},
   async floor({ router }) {
     await router.start([`${BUILT}/floor`]).says(/ready/);
-    await router.sh("iptables -t mangle -A FORWARD -m connbytes --connbytes 1:3 --connbytes-dir original --connbytes-mode packets -j NFQUEUE --queue-num 99");
+    await router.sh(
+      "iptables -t mangle -A FORWARD -m connbytes --connbytes 1:3 --connbytes-dir original --connbytes-mode packets -j NFQUEUE --queue-num 99",
+    );
   },
   async proxy({ router, scratch }) {
     const config = `load_module ${TOOLS}/lib/nginx/modules/ngx_stream_module.so; daemon off; master_process off;
@@ -56,45 +64,69 @@ const ROUTERS = {
         server { listen 5201; proxy_pass ${SERVER[4]}:5201; }
       }`;
     router.start([NGINX, "-e", "stderr", "-c", scratch.write("proxy.conf", config)]);
-    await router.nft('table ip proxy {\n chain c {\n type nat hook prerouting priority -100\n iifname "lan0" tcp dport { 443, 5201 } redirect\n }\n}\n');
+    await router.nft(
+      'table ip proxy {\n chain c {\n type nat hook prerouting priority -100\n iifname "lan0" tcp dport { 443, 5201 } redirect\n }\n}\n',
+    );
     await listening(router, "tcp", 5201);
   },
-  blockdomains: ({ router }, { files, words }) => router.filter(files, words),
+  blockdomains: ({ router }, { files, words, program }) => router.filter(files, words, { program }),
 };
 
 export class Rig {
-  /** `kind` is a key of ROUTERS. `list` and `words` are for blockdomains. */
-  static async create(kind, { list, words = [], config = "" } = {}) {
+  /** `kind` is a key of ROUTERS. The rest is for blockdomains; `program` is for comparing two builds. */
+  static async create(kind, { list, words = [], program } = {}) {
     const rig = new Rig();
     const lab = await Lab.create();
-    Object.assign(rig, { kind, lab, files: new Scratch({ "config.toml": config }) });
+    Object.assign(rig, { kind, lab, files: new Scratch() });
     await Promise.all([startWeb(lab, { log: false }), startQuic(lab)]);
     truncateSync(lab.scratch.write("www/big", ""), QUIC_BYTES);
     lab.server.start(["iperf3", "--server", "--logfile", "/dev/null"]);
     for (const state of ["time_wait", "close"]) lab.router.sysctl(`net.netfilter.nf_conntrack_tcp_timeout_${state}`, 1);
     for (const host of [lab.client, lab.router]) host.sysctl("net.ipv4.tcp_tw_reuse", 1);
-    rig.filter = await ROUTERS[kind](lab, { files: rig.files, words: [list, ...words] });
+    rig.filter = await ROUTERS[kind](lab, { files: rig.files, words: [list, ...words], program });
     return rig;
   }
 
   /** Clients take their SNI from the URL, so the name has to resolve. */
   client(...command) {
     const hosts = this.lab.scratch.write("hosts", `${SERVER[4]} ${ALLOWED}\n`);
-    return must(this.lab.client.wrap(["unshare", "-m", "sh", "-c", `mount --bind ${hosts} /etc/hosts && exec "$@"`, "-", ...command]));
+    return must(
+      this.lab.client.wrap([
+        "unshare",
+        "-m",
+        "sh",
+        "-c",
+        `mount --bind ${hosts} /etc/hosts && exec "$@"`,
+        "-",
+        ...command,
+      ]),
+    );
   }
 
   /** Connections a second. */
   async connections(scheme) {
     const before = this.filter && cpuMicroseconds(this.filter.pid);
-    const report = await this.client("wrk", "-t1", "-c32", `-d${SECONDS}s`, "-H", "Connection: close", `${scheme}://${ALLOWED}/`);
+    const report = await this.client(
+      "wrk",
+      "-t1",
+      "-c32",
+      `-d${SECONDS}s`,
+      "-H",
+      "Connection: close",
+      `${scheme}://${ALLOWED}/`,
+    );
     if (/Non-2xx|timeout [1-9]/.test(report)) throw new Error(report);
-    if (this.filter) this.cpuPerConnection = (cpuMicroseconds(this.filter.pid) - before) / Number(/(\d+) requests in/.exec(report)[1]);
+    if (this.filter)
+      this.cpuPerConnection = (cpuMicroseconds(this.filter.pid) - before) / Number(/(\d+) requests in/.exec(report)[1]);
     return Number(/Requests\/sec:\s+(\S+)/.exec(report)[1]);
   }
 
   /** Gigabits a second, downwards. */
   async bulkTcp() {
-    return JSON.parse(await this.client("iperf3", "--json", "--reverse", "-t", SECONDS, "-c", SERVER[4])).end.sum_received.bits_per_second / 1e9;
+    return (
+      JSON.parse(await this.client("iperf3", "--json", "--reverse", "-t", SECONDS, "-c", SERVER[4])).end.sum_received
+        .bits_per_second / 1e9
+    );
   }
 
   async bulkQuic() {
@@ -108,7 +140,9 @@ export class Rig {
   }
 
   async load(count, rate, blockEvery) {
-    return JSON.parse(await must(this.lab.client.wrap(this.loadCommand(80, Math.round(count), rate, blockEvery)), { timeout: 600_000 }));
+    return JSON.parse(
+      await must(this.lab.client.wrap(this.loadCommand(80, Math.round(count), rate, blockEvery)), { timeout: 600_000 }),
+    );
   }
 
   async [Symbol.asyncDispose]() {

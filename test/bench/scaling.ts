@@ -34,10 +34,16 @@ export async function measureLists({ rounds }) {
     const starts = [[[BINARY, "run", list, ...files.flags], "ready"]];
     if (count === 1e6) {
       const config = await writeNames(files.file("dnsmasq.conf"), count, (name) => `local=/${name}/\n`);
-      starts.push([["dnsmasq", "-k", `--conf-file=${config}`, "--no-resolv", "--no-hosts", "--pid-file=", "--log-facility=-"], "started"]);
+      starts.push([
+        ["dnsmasq", "-k", `--conf-file=${config}`, "--no-resolv", "--no-hosts", "--pid-file=", "--log-facility=-"],
+        "started",
+      ]);
     }
     const [ours, dnsmasq] = (await interleave(starts, 5, (start) => timeStart(lab.router, ...start))).map((results) =>
-      [["milliseconds", 0], ["memory", 1]].map(([key, digits]) => median(results.map((result) => result[key])).toFixed(digits)),
+      [
+        ["milliseconds", 0],
+        ["memory", 1],
+      ].map(([key, digits]) => median(results.map((result) => result[key])).toFixed(digits)),
     );
 
     await using rig = await Rig.create("blockdomains", { list });
@@ -50,10 +56,19 @@ export async function measureLists({ rounds }) {
     }
     const [peak, after] = ["VmHWM", "VmRSS"].map((field) => memoryOf(rig.filter.pid, field).toFixed(1));
     const [none, rates] = await interleave([baseline, rig], Math.min(rounds, 5), (each) => each.connections("http"));
-    rows.push([count.toLocaleString("en"), ...ours, peak, after, median(rates.map((rate, round) => rate / none[round])).toFixed(2)]);
+    rows.push([
+      count.toLocaleString("en"),
+      ...ours,
+      peak,
+      after,
+      median(rates.map((rate, round) => rate / none[round])).toFixed(2),
+    ]);
     if (dnsmasq) rows.push(["dnsmasq, the same names", ...dnsmasq, "", "", ""]);
   }
-  printTable(["names", "ms until ready", "MB resident", "MB at a reload's peak", "MB after reloads", "new HTTP connections"], rows);
+  printTable(
+    ["names", "ms until ready", "MB resident", "MB at a reload's peak", "MB after reloads", "new HTTP connections"],
+    rows,
+  );
 }
 
 /** The flows are plain HTTP, which costs most: each is watched by the worker, and remembered for cutting. */
@@ -67,7 +82,9 @@ export async function measureFlows({ rounds, list }) {
       server.sysctl("net.core.somaxconn", 65_535);
       for (let left = flows, port = 6000; left > 0; left -= FLOWS_PER_PORT, port++) {
         server.socket("tcp", SERVER[4]).bind(SERVER[4], port).listen();
-        await client.start([...each.loadCommand(port, Math.min(left, FLOWS_PER_PORT)), "hold"]).says(/"wrong":0,"unanswered":0/, 0, 60_000);
+        await client
+          .start([...each.loadCommand(port, Math.min(left, FLOWS_PER_PORT)), "hold"])
+          .says(/"wrong":0,"unanswered":0/, 0, 60_000);
       }
     }
     await Bun.sleep(SETTLE);

@@ -13,17 +13,30 @@ const MEASURES = [
   ["new TLS connections", "a second", true, (rig) => rig.connections("https")],
 ];
 
-const spread = ({ median, low, high }, digits = 2) => `${median.toFixed(digits)} (${low.toFixed(digits)} to ${high.toFixed(digits)})`;
-const pairwise = (values, baseline, combine) => summarise(values.map((value, round) => combine(value, baseline[round])));
+const spread = ({ median, low, high }, digits = 2) =>
+  `${median.toFixed(digits)} (${low.toFixed(digits)} to ${high.toFixed(digits)})`;
+const pairwise = (values, baseline, combine) =>
+  summarise(values.map((value, round) => combine(value, baseline[round])));
 const ratios = (values, baseline) => pairwise(values, baseline, (a, b) => a / b);
 
 async function compareRates(rigs, rounds) {
   const [rows, plotted] = [[], []];
   for (const [title, unit, withProxy, measure] of MEASURES) {
     const [none, floor, ours, proxy] = await interleave(rigs.slice(0, withProxy ? 4 : 3), rounds, measure);
-    const byKind = { blockdomains: ratios(ours, none), floor: ratios(floor, none), ...(proxy && { proxy: ratios(proxy, none) }) };
+    const byKind = {
+      blockdomains: ratios(ours, none),
+      floor: ratios(floor, none),
+      ...(proxy && { proxy: ratios(proxy, none) }),
+    };
     const baseline = `${median(none).toFixed(unit === "Gbit/s" ? 1 : 0)} ${unit}`;
-    rows.push([title, baseline, spread(byKind.blockdomains), spread(byKind.floor), proxy ? spread(byKind.proxy) : "", spread(ratios(ours, floor))]);
+    rows.push([
+      title,
+      baseline,
+      spread(byKind.blockdomains),
+      spread(byKind.floor),
+      proxy ? spread(byKind.proxy) : "",
+      spread(ratios(ours, floor)),
+    ]);
     plotted.push([title, byKind]);
   }
   printTable(["", "no filter", "blockdomains", "floor", "proxy", "blockdomains against the floor"], rows);
@@ -38,12 +51,16 @@ async function compareLatency(rigs, rounds) {
     const [floor, ours] = others.map((results) => spread(pairwise(pick(results), pick(none), (a, b) => a - b)));
     return [key === "p99" ? "99th percentile" : key, median(pick(none)).toFixed(2), ours, floor];
   });
-  printTable([`ms at ${Math.round(rate)} connections a second`, "no filter", "added by blockdomains", "added by the floor"], rows);
+  printTable(
+    [`ms at ${Math.round(rate)} connections a second`, "no filter", "added by blockdomains", "added by the floor"],
+    rows,
+  );
 }
 
 async function describeCosts(rig) {
   const { lab, filter } = rig;
-  const download = (scheme) => lab.router.countQueued(() => rig.client("curl", "-sk", "-o", "/dev/null", `${scheme}://${ALLOWED}/files/big`));
+  const download = (scheme) =>
+    lab.router.countQueued(() => rig.client("curl", "-sk", "-o", "/dev/null", `${scheme}://${ALLOWED}/files/big`));
   const quic = await lab.router.countQueued(() => rig.bulkQuic());
   await rig.connections("http");
   const memory = memoryOf(filter.pid);
@@ -54,8 +71,14 @@ async function describeCosts(rig) {
   printTable(
     ["", "measured"],
     [
-      ["packets queued for a 200 MB download: TLS, plain HTTP, QUIC", `${await download("https")}, ${await download("http")}, ${quic}`],
-      ["the daemon's CPU time for an HTTP connection, the kernel's work on its behalf included", `${rig.cpuPerConnection.toFixed(0)} µs`],
+      [
+        "packets queued for a 200 MB download: TLS, plain HTTP, QUIC",
+        `${await download("https")}, ${await download("http")}, ${quic}`,
+      ],
+      [
+        "the daemon's CPU time for an HTTP connection, the kernel's work on its behalf included",
+        `${rig.cpuPerConnection.toFixed(0)} µs`,
+      ],
       ["resident memory after all of these runs", `${memory.toFixed(1)} MB`],
       ["from typing `block` to the reset of an open connection", `${cut.toFixed(0)} ms`],
     ],
@@ -70,6 +93,7 @@ export async function measureSpeed({ rounds, list, plot }) {
   await compareLatency(rigs, rounds);
   await describeCosts(rigs[2]);
   const { overflows, errors, eventsLost } = await rigs[2].filter.status();
-  if (overflows + errors + eventsLost > 0) throw new Error(`the filter did not keep up: ${JSON.stringify({ overflows, errors, eventsLost })}`);
+  if (overflows + errors + eventsLost > 0)
+    throw new Error(`the filter did not keep up: ${JSON.stringify({ overflows, errors, eventsLost })}`);
   if (plot) writeFileSync(`${ROOT}/docs/performance.svg`, plotRatios(plotted));
 }

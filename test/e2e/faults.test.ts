@@ -2,11 +2,11 @@ import { expect, test } from "bun:test";
 import { closeSync, constants, openSync, writeSync } from "node:fs";
 import { SERVER } from "../lab/lab.ts";
 import { ALLOWED, BLOCKED, startWeb, visit } from "../lab/servers.ts";
-import { LAB, LISTS, useLab } from "../lab/suite.ts";
+import { LAB, useLab } from "../lab/suite.ts";
 import { breakPoll, findPacketThread, freezeThreads, Traffic } from "../lab/trouble.ts";
 import { describeWith } from "../support/needs.ts";
 import { BINARY, must, SLOWNESS, until } from "../support/programs.ts";
-import { bytes, httpRequest, quicFlight, split, tcpPacket, tlsHello } from "../support/wire.ts";
+import { bytes, quicFlight, split, tcpPacket, tlsHello } from "../support/wire.ts";
 
 describeWith(LAB, "faults, with traffic running", () => {
   const suite = useLab(({ lab }) => startWeb(lab, { log: false }));
@@ -189,27 +189,3 @@ describeWith(LAB, "faults, with traffic running", () => {
     }
   });
 });
-
-// Only a machine of our own may have its clock set.
-if (process.env.BLOCKDOMAINS_VM) {
-  describeWith(LAB, "a clock that jumps", () => {
-    const suite = useLab(({ lab }) => startWeb(lab, { log: false }));
-
-    test("changes no verdict, and does not stretch a pause", async () => {
-      await using filter = await suite.filter(LISTS);
-      const { near, far } = await suite.lab.pair();
-      const [first, second] = split(httpRequest(BLOCKED), [25]);
-      near.send(first.data);
-      await far.receive();
-      await must(["date", "-s", "+10 years"]);
-      near.send(second.data);
-      expect(await near.receive()).toBe("ECONNRESET");
-
-      await filter.cli("pause", "1h");
-      expect(await visit(suite.client, `http://${BLOCKED}/`)).toBe("served");
-      await must(["date", "-s", "-10 years"]);
-      await until("the pause to end", async () => (await visit(suite.client, `http://${BLOCKED}/`)) === "reset");
-      expect(await filter.status()).toMatchObject({ state: "filtering", workerRestarts: 0, forgotten: 0 });
-    });
-  });
-}

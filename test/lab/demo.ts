@@ -14,7 +14,15 @@ console.log(filter.output);
 
 const codes = [];
 for (const name of ["allowed.example", "www.blocked.example"]) {
-  const { code, stdout, stderr } = await lab.client.run(["curl", "-sS", "--max-time", "5", "--resolve", `${name}:80:${SERVER[4]}`, `http://${name}/`]);
+  const { code, stdout, stderr } = await lab.client.run([
+    "curl",
+    "-sS",
+    "--max-time",
+    "5",
+    "--resolve",
+    `${name}:80:${SERVER[4]}`,
+    `http://${name}/`,
+  ]);
   console.log(`client$ curl http://${name}/\n${stdout}${stderr}`);
   codes.push(code);
 }

@@ -1,5 +1,5 @@
 // Real servers for the lab, and the real clients that visit them.
-import { existsSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { must, SLOWNESS, TOOLS, until } from "../support/programs.ts";
 import { SERVER } from "./lab.ts";
 
@@ -9,7 +9,12 @@ export const ALLOWED = "allowed.example";
 /** An ECH configuration list, as far as DNS cares: opaque bytes. */
 export const ECH_VALUE = "0006fe0d0002abcd";
 
-export async function certificate({ scratch }) {
+export function certificate({ scratch }) {
+  scratch.certificate ??= makeCertificate(scratch);
+  return scratch.certificate;
+}
+
+async function makeCertificate(scratch) {
   const files = { key: scratch.file("key.pem"), cert: scratch.file("cert.pem") };
   const request = [
     "-newkey",
@@ -22,8 +27,7 @@ export async function certificate({ scratch }) {
     "-addext",
     `subjectAltName=IP:${SERVER[4]},IP:127.0.0.1,DNS:*.example`,
   ];
-  if (!existsSync(files.cert))
-    await must(["openssl", "req", "-x509", ...request, "-days", "2", "-keyout", files.key, "-out", files.cert]);
+  await must(["openssl", "req", "-x509", ...request, "-days", "2", "-keyout", files.key, "-out", files.cert]);
   return files;
 }
 

@@ -4,7 +4,7 @@ import { Lab } from "./lab.ts";
 import { BLOCKED, NGINX } from "./servers.ts";
 
 export const LAB = ["root", "binary", "ip", "nsenter", "nft", "iptables", "curl", "openssl", NGINX];
-export const LISTS = { "blocked/ads.acl": `# A comment.\n.${BLOCKED}\n` };
+const LISTS = { "blocked/ads.acl": `# A comment.\n.${BLOCKED}\n` };
 
 /**
  * One lab for the tests of the enclosing `describe`. `prepare` starts its servers. Each test may `filter` on files

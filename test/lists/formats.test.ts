@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import * as fc from "fast-check";
+import { FORMAT_NAMES } from "../../src/config/schema.ts";
 import { compileList } from "../../src/lists/compile.ts";
-import { FORMAT_NAMES } from "../../src/lists/format.ts";
 import { findFormat } from "../../src/lists/formats/index.ts";
 import { blockedBy, compile, KEY } from "../support/pipeline.ts";
 

@@ -1,7 +1,7 @@
 // AdGuard's DNS filtering syntax, and the part of Adblock Plus's that says something about a whole name.
 import { parsePrefix } from "../../packet/address.ts";
+import { normaliseDomain } from "../../policy/domain.ts";
 import { Effect, Scope } from "../../policy/rule.ts";
-import { normaliseDomain } from "../domain.ts";
 import { type Sink, Skip } from "../format.ts";
 import { globToRegex } from "./glob.ts";
 import { readRegex, simplifyRegex } from "./regex.ts";

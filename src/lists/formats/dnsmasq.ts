@@ -1,5 +1,5 @@
+import { isLocalName, isSinkAddress, normaliseDomain } from "../../policy/domain.ts";
 import { Effect, Scope } from "../../policy/rule.ts";
-import { isLocalName, isSinkAddress, normaliseDomain } from "../domain.ts";
 import { type Format, Skip } from "../format.ts";
 
 const OPTION = /^(?:--)?(address|local|server)\s*=\s*\/(.*)\/([^/]*)$/i;

@@ -1,6 +1,6 @@
 import { parseAddress } from "../../packet/address.ts";
+import { isLocalName, isSinkAddress, normaliseDomain } from "../../policy/domain.ts";
 import { Scope } from "../../policy/rule.ts";
-import { isLocalName, isSinkAddress, normaliseDomain } from "../domain.ts";
 import { type Sink, Skip } from "../format.ts";
 
 /** An address and names. False for a line of another shape. */

@@ -1,6 +1,6 @@
 import { parsePrefix } from "../../packet/address.ts";
+import { isLocalName, normaliseDomain } from "../../policy/domain.ts";
 import { Scope } from "../../policy/rule.ts";
-import { isLocalName, normaliseDomain } from "../domain.ts";
 import { type Sink, Skip } from "../format.ts";
 import { globToRegex } from "./glob.ts";
 

@@ -1,0 +1,59 @@
+import { expect, test } from "bun:test";
+import { readFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { ROOT } from "./support/programs.ts";
+
+/** Each may import those before it. "src" is the few files at the top of src/. */
+const LAYERS = [
+  "ffi",
+  "src",
+  "packet",
+  "protocol",
+  "policy",
+  "flow",
+  "firewall",
+  "config",
+  "state",
+  "lists",
+  "web",
+  "daemon",
+  "install",
+  "doctor",
+  "cli",
+];
+const PURE = ["packet", "protocol", "policy", "flow"];
+
+const layerOf = (path) => /^src\/(\w+)\//.exec(path)?.[1] ?? path.split("/")[0];
+const sources = [...new Bun.Glob("{src,ffi}/**/*.ts").scanSync(ROOT)]
+  .filter((path) => path !== "src/main.ts")
+  .map((path) => {
+    const text = readFileSync(join(ROOT, path), "utf8");
+    const imports = new Bun.Transpiler({ loader: "ts" })
+      .scanImports(text)
+      .map(({ path: to }) => (to.startsWith(".") ? join(dirname(path), to) : to));
+    return { path, layer: layerOf(path), text, imports };
+  });
+const edges = sources.flatMap(({ path, layer, imports }) => imports.map((to) => ({ path, layer, to })));
+
+test("imports run one way", () => {
+  expect(edges.filter(({ layer, to }) => LAYERS.indexOf(layerOf(to)) > LAYERS.indexOf(layer))).toEqual([]);
+  expect(sources.filter(({ layer }) => !LAYERS.includes(layer))).toEqual([]);
+});
+
+test("only ffi/ imports bun:ffi", () => {
+  expect(new Set(edges.filter(({ to }) => to === "bun:ffi").map(({ layer }) => layer))).toEqual(new Set(["ffi"]));
+});
+
+test("the packet path does no I/O, and is handed the time", () => {
+  expect(
+    edges.filter(
+      ({ layer, to }) =>
+        PURE.includes(layer) && !PURE.includes(layerOf(to)) && !["node:crypto", "src/errors.ts"].includes(to),
+    ),
+  ).toEqual([]);
+  expect(
+    sources
+      .filter(({ layer, text }) => PURE.includes(layer) && /Date\.now|performance\.|Bun\.|process\./.test(text))
+      .map(({ path }) => path),
+  ).toEqual([]);
+});
