@@ -1,5 +1,5 @@
 import { failure } from "./errors.ts";
-import { AF_INET, AF_INET6, EINVAL } from "./libc.ts";
+import { AF_INET, AF_INET6, EINVAL, ENOENT } from "./libc.ts";
 import {
   attribute,
   bigEndian,
@@ -171,7 +171,9 @@ export class Conntrack {
   remark(connection: Connection, mark: number, mask: number): boolean {
     const { original, reply, status, zone } = connection;
     if (!connection.offloaded) return this.setMark(original, mark, mask, zone);
-    this.socket.request(CT_DELETE, 0, identify(original, zone));
+    const refusal = this.socket.request(CT_DELETE, 0, identify(original, zone));
+    if (refusal !== 0 && refusal !== ENOENT)
+      throw failure("take a connection out of the flowtable", refusal, "That needs Linux 5.15.115, 6.1.32 or later.");
     const entry = [
       ...identify(original, zone),
       writeTuple(CTA.reply, invertTuple(original)),

@@ -19,6 +19,10 @@ export const libc = dlopen("libc.so.6", {
   eventfd_read: { args: ["i32", "ptr"], returns: "i32" },
   eventfd_write: { args: ["i32", "u64"], returns: "i32" },
   memfd_create: { args: ["ptr", "u32"], returns: "i32" },
+}).symbols;
+
+// Before glibc 2.34 these were here alone. Later ones, and musl, answer to the name too.
+export const librt = dlopen("librt.so.1", {
   timer_create: { args: ["i32", "ptr", "ptr"], returns: "i32" },
   timer_settime: { args: ["u64", "i32", "ptr", "ptr"], returns: "i32" },
 }).symbols;

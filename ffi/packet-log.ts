@@ -3,12 +3,14 @@ import { bindFailure } from "./bindings.ts";
 import { checked } from "./errors.ts";
 import { allocatePinned, errno, setReceiveBuffer } from "./libc.ts";
 import { NFNL_CB_CONTINUE, netfilterLog, nfnetlink } from "./libraries.ts";
-import { MAX_COPY_RANGE, MESSAGE_SIZE, Receiver, readHardwareAddress } from "./receiver.ts";
+import { MESSAGE_SIZE, Receiver, readHardwareAddress } from "./receiver.ts";
 
 const NFULNL_COPY_PACKET = 2;
 const NFULNL_CFG_F_SEQ = 1;
 /** The kernel fills a buffer of this size with a batch; it must fit into one of the receiver's slots. */
 const BATCH_BYTES = 32 * 1024;
+/** For a packet near 64 KiB the kernel would take a buffer of twice that, and fill it with the following ones. */
+const MAX_LOG_RANGE = 60_000;
 
 /** A copy of a packet that has gone on its way. The object and its bytes are reused after the handler. */
 export interface LoggedPacket {
@@ -24,6 +26,7 @@ export interface LoggedPacket {
 }
 
 export interface PacketLogOptions {
+  /** At most 60,000 bytes, which is the default. */
   copyRange?: number;
   /** The kernel sends a batch when it has this many packets, or after `batchTime` milliseconds (in steps of 10). */
   batchSize?: number;
@@ -91,7 +94,7 @@ export class PacketLog {
       checked(library.nflog_set_flags(group, NFULNL_CFG_F_SEQ), "number the log's packets");
       checked(library.nflog_set_nlbufsiz(group, BATCH_BYTES), "set the log's buffer");
       checked(
-        library.nflog_set_mode(group, NFULNL_COPY_PACKET, options.copyRange ?? MAX_COPY_RANGE),
+        library.nflog_set_mode(group, NFULNL_COPY_PACKET, Math.min(options.copyRange ?? MAX_LOG_RANGE, MAX_LOG_RANGE)),
         "set the copy range",
       );
       checked(library.nflog_set_qthresh(group, options.batchSize ?? 32), "set the log's batch size");

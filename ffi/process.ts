@@ -1,5 +1,5 @@
 import { checked, failure } from "./errors.ts";
-import { AF_UNIX, EAGAIN, errno, libc, MSG_DONTWAIT, O_CLOEXEC, O_NONBLOCK, SOCK_DGRAM } from "./libc.ts";
+import { AF_UNIX, EAGAIN, errno, libc, librt, MSG_DONTWAIT, O_CLOEXEC, O_NONBLOCK, SOCK_DGRAM } from "./libc.ts";
 
 const CLOCK_MONOTONIC = 1;
 const SIGEVENT_SIZE = 64;
@@ -30,7 +30,7 @@ export function createSignalTimer(signal: number): bigint {
   const event = Buffer.alloc(SIGEVENT_SIZE); // sigev_notify stays 0, which is SIGEV_SIGNAL.
   event.writeInt32LE(signal, 8);
   const timer = new BigUint64Array(1);
-  checked(libc.timer_create(CLOCK_MONOTONIC, event, timer), "create a timer");
+  checked(librt.timer_create(CLOCK_MONOTONIC, event, timer), "create a timer");
   return timer[0];
 }
 
@@ -40,7 +40,7 @@ const timerSetting = new Int32Array(8);
 export function setSignalTimer(timer: bigint, seconds: number): void {
   timerSetting[0] = seconds; // struct itimerspec: the low words of the interval's and the value's seconds.
   timerSetting[4] = seconds;
-  libc.timer_settime(timer, 0, timerSetting, null);
+  librt.timer_settime(timer, 0, timerSetting, null);
 }
 
 /** Takes the exclusive lock on an open file, which ends with its closing. False when another holds it. */

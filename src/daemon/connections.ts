@@ -23,6 +23,8 @@ export interface Cut {
   client: Client;
   decision: Decision;
   tuple: Tuple;
+  /** In a flow table. */
+  key: Int32Array;
 }
 
 /** The names of the allowed connections, kept so that they can be cut when a name becomes blocked. */
@@ -90,7 +92,14 @@ export class OpenConnections {
         continue;
       const protocol = PROTOCOLS[this.flags[slot] & PROTOCOL_MASK];
       if (!connection.closing)
-        cuts.push({ name: this.names[slot], protocol, client, decision, tuple: connection.original });
+        cuts.push({
+          name: this.names[slot],
+          protocol,
+          client,
+          decision,
+          tuple: connection.original,
+          key: this.table.keyOf(slot).slice(),
+        });
     }
     for (const [slot, name] of names)
       if (this.names[slot] === name && this.judge(slot, policy).decision?.blocked) this.remove(slot);
@@ -114,17 +123,23 @@ export class OpenConnections {
     }
   }
 
-  /** We saw the server's address before destination NAT or after it, depending on the hook. */
+  /**
+   * We saw the server's address before destination NAT or after it, depending on the hook. And an entry that was made
+   * anew in mid-stream has whoever spoke first as its client.
+   */
   private find({ original, reply }: Connection): number {
     const { key } = this.table;
-    const size = original.source.length;
-    writeKeyAddress(key, 0, original.source, 0, size);
-    const lookUp = (server: Uint8Array, port: number): number => {
-      writeKeyAddress(key, 1, server, 0, size);
-      writeKeyRest(key, original.protocol, size, original.sourcePort, port);
+    const lookUp = ({ protocol, source, sourcePort }: Tuple, server: Uint8Array, port: number): number => {
+      writeKeyAddress(key, 0, source, 0, source.length);
+      writeKeyAddress(key, 1, server, 0, source.length);
+      writeKeyRest(key, protocol, source.length, sourcePort, port);
       return this.table.find();
     };
-    return lookUp(original.destination, original.destinationPort) || lookUp(reply.source, reply.sourcePort);
+    return (
+      lookUp(original, original.destination, original.destinationPort) ||
+      lookUp(original, reply.source, reply.sourcePort) ||
+      lookUp(reply, reply.destination, reply.destinationPort)
+    );
   }
 
   private remove(slot: number): void {

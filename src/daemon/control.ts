@@ -18,6 +18,8 @@ export interface Control {
   devices(): ReturnType<typeof listDevices>;
   reload(): Promise<Status>;
   rereadState(): Promise<Status>;
+  /** After a download. `path` is the stored copy's. */
+  rereadList(params: { path: string }): Promise<Status>;
   exempt(request: { host: string; duration: number }): Promise<void>;
 }
 
@@ -96,7 +98,7 @@ export async function callDaemon<Method extends keyof Control>(
 ): Promise<Awaited<ReturnType<Control[Method]>>> {
   const pid = findDaemon(runDir);
   if (pid === undefined) throw new NotRunning(runDir);
-  const signal = AbortSignal.timeout(method === "reload" || method === "rereadState" ? PATIENT : QUICK);
+  const signal = AbortSignal.timeout(/^(reload|reread)/.test(method) ? PATIENT : QUICK);
   let answer: { error?: string; result: Awaited<ReturnType<Control[Method]>> };
   try {
     const response = await fetch(`http://daemon/${method}`, {

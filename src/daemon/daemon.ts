@@ -66,7 +66,7 @@ export class Daemon {
     this.journal = new Journal(this.network, options.observe);
     this.refresher = new Refresher({
       exempt: (host, duration) => this.exempt(host, duration),
-      onChecked: ({ path }) => this.loading.run(() => this.loadSubscription(path)),
+      onChecked: ({ path }) => this.rereadList(path),
     });
     this.adopt(book);
   }
@@ -113,8 +113,10 @@ export class Daemon {
   get warnings(): string[] {
     const hasAddresses = this.banned.length > 0 || this.book.hasAddresses;
     const unenforced =
-      hasAddresses && !this.keeper
-        ? ["bans and listed addresses are not enforced without firewall rules of our own."]
+      hasAddresses && !this.enforcer
+        ? [
+            `bans and listed addresses are not enforced ${this.options.observe ? "while it only observes" : "without firewall rules of our own"}.`,
+          ]
         : [];
     return [...this.book.warnings, ...unenforced];
   }
@@ -164,6 +166,11 @@ export class Daemon {
       this.book = book;
       return this.settle();
     });
+  }
+
+  /** Takes up one subscription's copy, whatever state the config and the other lists are in. */
+  rereadList(path: string): Promise<void> {
+    return this.loading.run(() => this.loadSubscription(path));
   }
 
   async exempt(host: string, duration: number): Promise<void> {
@@ -248,7 +255,7 @@ export class Daemon {
         this.policy = new Policy(book.rules, moment, this.policy.matcher);
         await this.pool.update({ moment, ...(newRules && { rules: book.rules }), ...extra });
         this.readEvents(); // What was allowed under the old rules.
-        await enforcer?.cutBlocked(this.policy);
+        if (enforcer) await this.pool.cut(await enforcer.cutBlocked(this.policy));
         if (newRules) setTimeout(() => Bun.gc(true)); // Once nothing on the stack holds the old lists.
       }
       const protection = findProtection(this.network.topology, book.config.bans.never);

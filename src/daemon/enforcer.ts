@@ -39,11 +39,12 @@ export class Enforcer {
       void this.sweeping.run(() => this.connections.sweep()).catch(warnOfConntrack);
   }
 
-  async cutBlocked(policy: Policy): Promise<void> {
-    for (const cut of (await this.connections.cut(policy).catch(warnOfConntrack)) ?? []) {
-      this.connectionsCut++;
-      this.journal.noteCut(cut);
-    }
+  /** Returns the keys of the TCP flows that it has cut. */
+  async cutBlocked(policy: Policy): Promise<Int32Array[]> {
+    const cuts = (await this.connections.cut(policy).catch(warnOfConntrack)) ?? [];
+    this.connectionsCut += cuts.length;
+    for (const cut of cuts) this.journal.noteCut(cut);
+    return cuts.filter(({ protocol }) => protocol !== "quic").map(({ key }) => key);
   }
 
   async applyAddresses(facts: AddressFacts, policy: Policy): Promise<void> {

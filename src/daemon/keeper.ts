@@ -2,6 +2,7 @@ import { readRulesetGeneration } from "../../ffi/generation.ts";
 import { findBinder } from "../../ffi/index.ts";
 import { describeError, UserError } from "../errors.ts";
 import { AddressFirewall, type AddressPlan } from "../firewall/addresses.ts";
+import { describeClash, findClashes, listIptablesRuleset } from "../firewall/clashes.ts";
 import { describeUnguarded, findUnguardedChains, listNftRuleset } from "../firewall/offload.ts";
 import type { Backend, Plan } from "../firewall/plan.ts";
 import { type Candidate, findTarget, installRules } from "../firewall/select.ts";
@@ -12,6 +13,7 @@ import { Serial } from "./serial.ts";
 const POLL_INTERVAL = 2000;
 /** Between looks at a ruleset that something else changes all the time. */
 const MIN_INTERVAL = 400;
+const MAX_CLASHES = 5;
 
 /** Owns our firewall rules: puts them in place, puts them back when something else removes them, and clears up. */
 export class RuleKeeper {
@@ -127,10 +129,14 @@ export class RuleKeeper {
       if (this.addressProblem === undefined) this.noteRestoration("the rules for addresses");
     }
     const { marks } = this.plan;
-    const warnings = [
-      ...this.planWarnings,
-      ...findUnguardedChains(await listNftRuleset(), marks).map((chain) => describeUnguarded(chain, marks).join(". ")),
+    const [nft, iptables] = await Promise.all([listNftRuleset(), listIptablesRuleset()]);
+    const findings = [
+      ...findUnguardedChains(nft, marks).map((chain) => describeUnguarded(chain, marks)),
+      ...findClashes(nft, iptables, marks.mask)
+        .slice(0, MAX_CLASHES)
+        .map((clash) => describeClash(clash, marks.mask)),
     ];
+    const warnings = [...this.planWarnings, ...findings.map((parts) => parts.join(". "))];
     for (const warning of warnings) if (!this.warnings.includes(warning)) log.warn(warning);
     this.warnings = warnings;
   }

@@ -19,6 +19,7 @@ export interface WorkerSetup extends PoolSetup {
   /** How many orders have been posted. The worker leaves its loop when that is more than it has had. */
   posted: Int32Array;
   wakeFd: number;
+  macs: SharedArrayBuffer;
 }
 
 export interface WorkerState {
@@ -30,6 +31,7 @@ export interface WorkerState {
 export type Order =
   | ({ type: "start"; setup: WorkerSetup } & WorkerState)
   | ({ type: "update" } & Partial<WorkerState>)
+  | { type: "cut"; keys: Int32Array[] }
   | { type: "stop" };
 
 /** Two are no answers: "loaded" says that the worker listens, and "error" tells of a packet on which it threw. */

@@ -1,6 +1,7 @@
 import { createWakeFd, revokeFd, wake } from "../../ffi/process.ts";
 import { UserError } from "../errors.ts";
 import { Counter, createCounters } from "../flow/counters.ts";
+import { createMacMemory } from "../flow/mac-table.ts";
 import { createRingMemory, EventRing, type VerdictEvent } from "./event-ring.ts";
 import { log } from "./log.ts";
 import type { Order, PoolSetup, Reply, WorkerState } from "./messages.ts";
@@ -11,6 +12,7 @@ const MAX_STARTING_CHECKS = 30;
 const MAX_FAILED_STARTS = 5;
 
 let workersMade = 0;
+const macs = createMacMemory();
 
 /** The main thread's side of one worker. */
 class Member {
@@ -47,7 +49,7 @@ class Member {
 
   start(number: number, setup: PoolSetup, state: WorkerState): Promise<void> {
     const { counters, memory: ring, posted, wakeFd } = this;
-    return this.send({ type: "start", setup: { ...setup, number, counters, ring, posted, wakeFd }, ...state });
+    return this.send({ type: "start", setup: { ...setup, number, counters, ring, posted, wakeFd, macs }, ...state });
   }
 
   send(order: Order): Promise<void> {
@@ -123,6 +125,10 @@ export class WorkerPool {
   async update(change: Partial<WorkerState>): Promise<void> {
     this.state = { ...(this.state as WorkerState), ...change };
     await Promise.allSettled(this.seats.map(({ member }) => member.send({ type: "update", ...change })));
+  }
+
+  async cut(keys: Int32Array[]): Promise<void> {
+    if (keys.length > 0) await Promise.allSettled(this.seats.map(({ member }) => member.send({ type: "cut", keys })));
   }
 
   total(counter: number): number {

@@ -50,6 +50,7 @@ function openControl(daemon: Daemon): (() => void) | undefined {
       devices: () => listDevices(daemon.book.rules.groups, daemon.network),
       reload: () => withStatus(daemon.reload()),
       rereadState: () => withStatus(daemon.rereadState()),
+      rereadList: ({ path }) => withStatus(daemon.rereadList(path)),
       exempt: ({ host, duration }) => daemon.exempt(host, duration),
     });
   } catch (error) {

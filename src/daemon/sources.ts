@@ -21,7 +21,7 @@ export interface SourceOptions {
   onError(error: unknown): void;
 }
 
-/** Our rules send us UDP only for DNS and QUIC, and flag the TCP that NAT has moved from port 53. */
+/** Our rules send us UDP only for DNS and QUIC, and flag TCP that NAT has moved from port 53, or that is cut. */
 function noteOrigin(
   packet: Packet,
   { buffer, offset, hook }: QueuedPacket | LoggedPacket,
@@ -30,6 +30,7 @@ function noteOrigin(
 ): void {
   const isUdp = buffer[offset + (buffer[offset] >> 4 === 4 ? 9 : 6)] === UDP;
   packet.dns = marks !== undefined && (isUdp || (mark & marks.mask) >>> 0 === marks.mask);
+  packet.refused = marks !== undefined && (mark & marks.mask) >>> 0 === marks.block;
   packet.sent = hook === Hook.output;
   packet.received = hook === Hook.input;
 }
@@ -86,6 +87,7 @@ export function openLog({ number, marks, wakeFd, inspect, onError }: SourceOptio
   const handle = (logged: LoggedPacket): void => {
     noteOrigin(packet, logged, logged.mark, marks);
     packet.mac = logged.hardwareAddress;
+    packet.refused = false;
     const outcome = inspect(packet, logged.buffer, logged.offset, logged.offset + logged.length);
     if (outcome !== Outcome.release || !marks || !conntrack) return;
     const tuple = toTuple(packet);

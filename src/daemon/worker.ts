@@ -4,6 +4,7 @@ import { clearWake } from "../../ffi/process.ts";
 import { Counter } from "../flow/counters.ts";
 import { Inspector } from "../flow/inspector.ts";
 import { NameJudge, type Report } from "../flow/judge.ts";
+import { MacTable } from "../flow/mac-table.ts";
 import { Policy } from "../policy/policy.ts";
 import { feedDeadman } from "./deadman.ts";
 import { EventRing } from "./event-ring.ts";
@@ -40,7 +41,13 @@ class PacketLoop {
       if (!ring.write(name, decision, client, packet, reading)) counters[Counter.eventsLost]++;
     };
     this.setup = setup;
-    this.judge = new NameJudge(new Policy(rules, moment), report, counters, setup.marks !== undefined);
+    this.judge = new NameJudge(
+      new Policy(rules, moment),
+      report,
+      counters,
+      setup.marks !== undefined,
+      new MacTable(setup.macs),
+    );
     this.inspector = new Inspector(this.judge.judge, inspection, counters);
     this.source = (setup.observe ? openLog : openQueue)({
       ...setup,
@@ -53,6 +60,10 @@ class PacketLoop {
     const { policy } = this.judge;
     this.judge.policy = new Policy(rules ?? policy.rules, moment ?? policy.moment, policy.matcher);
     if (inspection) this.inspector = new Inspector(this.judge.judge, inspection, this.setup.counters);
+  }
+
+  cut(keys: readonly Int32Array[]): void {
+    for (const key of keys) this.inspector.flows.block(key, this.now);
   }
 
   /** Until more than `taken` orders have been posted. */
@@ -96,6 +107,7 @@ let taken = 0;
 function obey(order: Order): void {
   if (order.type === "start") loop = new PacketLoop(order.setup, order);
   else if (order.type === "update") loop?.update(order);
+  else if (order.type === "cut") loop?.cut(order.keys);
   else {
     loop?.stop();
     loop = undefined;

@@ -6,16 +6,15 @@ import type { Config } from "../config/schema.ts";
 import { callDaemon, NotRunning } from "../daemon/control.ts";
 import { marksOf, planOf } from "../daemon/settings.ts";
 import { describeError } from "../errors.ts";
+import { describeClash, findClashes, listIptablesRuleset } from "../firewall/clashes.ts";
 import { hex } from "../firewall/marks.ts";
 import { describeUnguarded, findUnguardedChains, listNftRuleset } from "../firewall/offload.ts";
 import { findTarget, surveyBackends } from "../firewall/select.ts";
-import { runTool } from "../firewall/tool.ts";
 import { type ListReport, reportList } from "../lists/report.ts";
 import { Rulebook } from "../lists/rulebook.ts";
 import { namesStore } from "../state/names.ts";
 import type { Status } from "../status.ts";
 import { findRemedies, type Remedies, readOsRelease } from "./distribution.ts";
-import { findClashes } from "./marks.ts";
 
 export interface Finding {
   check: string;
@@ -163,14 +162,7 @@ async function examineRules(
   remedies: Remedies,
 ): Promise<Finding[]> {
   const marks = marksOf(config.filter);
-  const save = (tool: string): Promise<string> => runTool(tool, []).catch(() => "");
-  const [candidates, nft, ...saved] = await Promise.all([
-    surveyBackends(),
-    listNftRuleset(),
-    save("iptables-save"),
-    save("ip6tables-save"),
-  ]);
-  const iptables = saved.join("");
+  const [candidates, nft, iptables] = await Promise.all([surveyBackends(), listNftRuleset(), listIptablesRuleset()]);
   const ours = candidates.find(({ rules }) => findTarget(rules)?.number === queue);
   const fed = [...nft.split("\n"), ...iptables.split("\n")].some((rule) => findTarget(rule)?.number === queue);
   const missing =
@@ -189,23 +181,8 @@ async function examineRules(
   const flowtables = findUnguardedChains(nft, marks).map((chain) =>
     problem("offload", ...describeUnguarded(chain, marks)),
   );
-  if (status?.backend === "iptables" && /flow (add|offload) @/.test(nft)) {
-    flowtables.push(
-      warning(
-        "offload",
-        "with the iptables back end, DNS and QUIC flows are offloaded early",
-        `Run: ${remedies.firewall}`,
-      ),
-    );
-  }
-  const remedy = `Set mark_mask under [filter] to three bits that nothing else uses, or mask that rule to leave ${hex(marks.mask)} alone.`;
-  const clashes = findClashes(nft, iptables, marks.mask).map(({ rule, sets }) => {
-    if (sets) return problem("marks", `another rule sets our mark bits: ${rule}`, remedy);
-    return warning(
-      "marks",
-      `another rule wipes our bits from connection marks, so that all their data is queued: ${rule}`,
-      remedy,
-    );
+  const clashes = findClashes(nft, iptables, marks.mask).map((clash) => {
+    return (clash.kind === "sets" ? problem : warning)("marks", ...describeClash(clash, marks.mask));
   });
   return [
     ours || (fed && status?.backend === "none")

@@ -9,7 +9,7 @@ type Ruleset = Map<string, string[]>;
 
 const OUR_CHAIN = new RegExp(`^:(${PREFIX}_\\w+) `);
 const OUR_RULE = new RegExp(`^-A ${PREFIX}_`);
-const OUR_JUMP = new RegExp(`^-A [A-Z]+ -j ${PREFIX}_\\w+$`);
+const OUR_JUMP = new RegExp(`^-A \\S+ -j ${PREFIX}_\\w+$`);
 const QUEUEING_CHAINS = { raw: ["PREROUTING", "OUTPUT"], mangle: ["INPUT", "FORWARD", "OUTPUT"] };
 
 function parseRuleset(text: string): Ruleset {
@@ -47,6 +47,16 @@ function findShadow(ruleset: Ruleset): string | undefined {
   return exits.find(Boolean);
 }
 
+/** The owner's rules that copy the whole connection mark. We tidy up straight after each: an ACCEPT often follows. */
+function findRestores(lines: readonly string[]): { chain: string; place: number; rule: string }[] {
+  const theirs = lines.filter((line) => line.startsWith("-A ") && !OUR_JUMP.test(line));
+  return [...Map.groupBy(theirs, (rule) => rule.split(" ")[1])].flatMap(([chain, rules]) => {
+    return rules.flatMap((rule, index) =>
+      /--restore-mark .*--ctmask 0xffffffff/.test(rule) ? [{ chain, place: index + 1, rule }] : [],
+    );
+  });
+}
+
 /** One table's part of the input for iptables-restore: from the `present` lines to the `wanted` rules. */
 function formatChange(table: string, present: readonly string[], wanted?: TableRules): string {
   const chains = Object.entries(wanted?.chains ?? {}).map(([name, rules]) => ({ name: `${PREFIX}_${name}`, rules }));
@@ -57,8 +67,11 @@ function formatChange(table: string, present: readonly string[], wanted?: TableR
     ...[...chains.map(({ name }) => name), ...stale].map((name) => `:${name} - [0:0]`), // Creates it, or empties it.
     ...present.filter((line) => OUR_JUMP.test(line)).map((line) => line.replace("-A", "-D")),
     ...chains.flatMap(({ name, rules }) => rules.filter(Boolean).map((rule) => `-A ${name} ${rule}`)),
+    ...(wanted?.chains.TIDY ? findRestores(present).toReversed() : []).map(
+      ({ chain, place }) => `-I ${chain} ${place + 1} -j ${PREFIX}_TIDY`,
+    ),
     ...Object.entries(wanted?.jumps ?? {}).map(
-      ([from, to]) => `${wanted?.first ? "-I" : "-A"} ${from} -j ${PREFIX}_${to}`,
+      ([from, to]) => `${to === "APPLY" ? "-I" : "-A"} ${from} -j ${PREFIX}_${to}`,
     ),
     ...stale.map((name) => `-X ${name}`),
   ];
@@ -77,7 +90,8 @@ function describeOurs(ruleset: Ruleset): string[] {
       (line) => `${table} ${line}`,
     );
   });
-  return ours.length === 0 ? [] : [...ours, `shadowed: ${findShadow(ruleset) !== undefined}`];
+  const restores = findRestores(ruleset.get("mangle") ?? []).map(({ rule }) => `restore ${rule}`);
+  return ours.length === 0 ? [] : [...ours, ...restores, `shadowed: ${findShadow(ruleset) !== undefined}`];
 }
 
 export class IptablesBackend implements Backend {

@@ -19,6 +19,14 @@ export function splitMarks(mask: number): Marks | undefined {
   return block === undefined ? undefined : { watch, allow, block, mask: watch + allow + block };
 }
 
+/**
+ * An owner's rule that copies the whole connection mark to the packet copies these too, and an `ip rule` for that
+ * mark then misses. So we clear them before routing. The block bit stays: it may be a verdict on its way.
+ */
+export function strayBits({ watch, allow }: Marks): number {
+  return watch + allow;
+}
+
 export function hex(value: number): string {
   return `0x${(value >>> 0).toString(16).padStart(8, "0")}`;
 }

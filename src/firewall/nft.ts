@@ -1,4 +1,4 @@
-import { hex } from "./marks.ts";
+import { hex, strayBits } from "./marks.ts";
 import { type Backend, LONGEST_EMPTY_SEGMENT, type Plan, quicVersionRanges, TCP_HEADER_WORDS } from "./plan.ts";
 import { runTool } from "./tool.ts";
 
@@ -6,12 +6,13 @@ const TABLE = "blockdomains";
 const BEFORE_CONNTRACK = -290;
 /** After the owner's mangle rules (-150) have set their marks, and before NAT (-100) and the filter (0). */
 const SELECT = -110;
+const TIDY = SELECT - 1;
 const APPLY = SELECT + 1;
 
 export type Chains = Record<string, (string | false)[]>;
 
-export function hookOn(hook: string, priority: number): string {
-  return `type filter hook ${hook} priority ${priority}; policy accept;`;
+export function hookOn(hook: string, priority: number, type = "filter"): string {
+  return `type ${type} hook ${hook} priority ${priority}; policy accept;`;
 }
 
 export function formatTable(name: string, chains: Chains): string {
@@ -59,6 +60,27 @@ function buildChains({ queue, workers, marks, action, failClosed, observe, quic,
   );
   const queues = workers > 1 ? `${queue}-${queue + workers - 1}` : queue;
   const markMoved = dns && `${port53("tcp")} ct status dnat meta mark set meta mark | ${mask}`;
+  const cut =
+    !observe &&
+    action === "reject" &&
+    `ct mark & ${hex(marks.block)} != 0 ct direction reply tcp flags & rst == 0 goto cut`;
+  const answers = dns ? [`${port53("udp")} goto answer`, "udp sport 53 ct state untracked goto enqueue"] : [];
+  const sent = [
+    cut,
+    "meta l4proto tcp goto stream",
+    ...answers,
+    quic && `${longHeader} goto handshake`,
+    `${connectionIs(marks.watch)} meta l4proto udp ${setConnection(marks.allow)}`,
+  ];
+  const stray = strayBits(marks);
+  const tidy = `meta mark & ${hex(stray)} != 0 meta mark set meta mark & ${hex(~stray)}`;
+  const refuse = [
+    clearPacket,
+    "meta l4proto != { tcp, udp } return",
+    "meta l4proto udp ct direction reply drop",
+    `${port53("tcp")} tcp flags & rst == 0 reject with tcp reset`,
+    ...refuseRules(action),
+  ];
   const empty = (family: string, header: number, words: number): string =>
     `meta nfproto ${family} meta length ${header + 4 * words} tcp doff ${words} return`;
 
@@ -80,13 +102,14 @@ function buildChains({ queue, workers, marks, action, failClosed, observe, quic,
     answer: [setConnection(marks.watch), "ct direction reply goto enqueue"],
     quic: ["fib daddr type { broadcast, multicast } return", ...versions.map((version) => `${version} goto enqueue`)],
     handshake: versions.map((version) => `${version} ${setConnection(marks.watch)}`),
-    refuse: observe ? [] : [clearPacket, "meta l4proto != { tcp, udp } return", ...refuseRules(action)],
+    refuse: observe ? [] : refuse,
+    cut: [`meta mark set meta mark & ${others} | ${hex(marks.block)}`, "goto enqueue"],
     apply: [
       !observe && `${packetIs(marks.block)} meta l4proto tcp ${setConnection(marks.block)}`,
       !observe && `${packetIs(marks.block)} goto refuse`,
       `${packetIs(marks.allow)} ct mark & ${hex(marks.block)} == 0 ${setConnection(marks.allow)}`,
       clearPacket,
-      !observe && `ct mark & ${hex(marks.block)} != 0 ct direction original goto refuse`,
+      !observe && `ct mark & ${hex(marks.block)} != 0 goto refuse`,
     ],
 
     early_prerouting: [
@@ -96,21 +119,18 @@ function buildChains({ queue, workers, marks, action, failClosed, observe, quic,
       quic && `${longHeader} fib daddr type != local goto quic`,
     ],
     early_output: [hookOn("output", BEFORE_CONNTRACK), quic && `${longHeader} goto quic`],
-    select_forward: [
-      hookOn("forward", SELECT),
-      markMoved,
-      "meta l4proto tcp goto stream",
-      dns && `${port53("udp")} goto answer`,
-      quic && `${longHeader} goto handshake`,
-      `${connectionIs(marks.watch)} meta l4proto udp ${setConnection(marks.allow)}`,
-    ],
-    select_output: [hookOn("output", SELECT), "meta l4proto tcp goto stream", dns && `${port53("udp")} goto answer`],
+    tidy_prerouting: [hookOn("prerouting", TIDY), tidy],
+    tidy_output: [hookOn("output", TIDY, "route"), tidy],
+    select_forward: [hookOn("forward", SELECT), markMoved, ...sent],
+    select_output: [hookOn("output", SELECT), ...sent],
     select_input: [
       hookOn("input", SELECT),
       'iifname "lo" return',
+      cut,
       markMoved,
       dns && `${port53("tcp")} goto stream`,
-      dns && `${port53("udp")} goto answer`,
+      "meta l4proto tcp ct status dnat goto stream",
+      ...answers,
     ],
     ...Object.fromEntries(
       ["forward", "output", "input"].map((hook) => [`apply_${hook}`, [hookOn(hook, APPLY), "goto apply"]]),

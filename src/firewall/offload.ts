@@ -8,9 +8,12 @@ export function holdBits(marks: Marks): string {
   return hex(marks.watch | marks.block);
 }
 
-/** Keeps a connection from the flowtable until it is allowed. One that we never mark is offloaded as ever. */
+/**
+ * Keeps a connection from the flowtable until it is allowed. One that we never mark is offloaded as ever. It says
+ * "confirmed", that is, past the firewall once, since UDP is offloaded at its second packet even if none has answered.
+ */
 export function guardCommand(chain: string, marks: Marks): string {
-  return `insert rule ${chain} ct state established ct mark and ${holdBits(marks)} != 0 accept comment "blockdomains"`;
+  return `insert rule ${chain} ct status confirmed ct mark and ${holdBits(marks)} != 0 accept comment "blockdomains"`;
 }
 
 /** The chains, as `family table chain`, that offload connections before we have seen their names. */

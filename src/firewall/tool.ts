@@ -9,7 +9,7 @@ export function findTool(name: string): string | undefined {
 }
 
 /** Runs a program with no shell between, and returns its output. */
-export async function runTool(name: string, args: readonly string[], input?: string): Promise<string> {
+export async function runTool(name: string, args: readonly string[], input?: string, retries = 2): Promise<string> {
   const path = findTool(name);
   if (!path) throw new UserError(`${name} is not installed`);
   const stdin = input === undefined ? "ignore" : Buffer.from(input);
@@ -24,6 +24,7 @@ export async function runTool(name: string, args: readonly string[], input?: str
   });
   const [output, errors, code] = await Promise.all([child.stdout.text(), child.stderr.text(), child.exited]);
   if (code === 0) return output;
+  if (child.signalCode === "SIGINT" && retries > 0) return runTool(name, args, input, retries - 1); // Before it had left our session.
   const lines = errors
     .split("\n")
     .map((line) => line.trim())

@@ -74,6 +74,12 @@ export class Flows {
     if (blocked) this.flags[slot] |= BLOCKED;
   }
 
+  /** For a TCP connection that has been cut, in case its mark is wiped and its data comes to us again. */
+  block(key: Int32Array, now: number): void {
+    this.table.key.set(key);
+    this.decide(this.find(now) || this.add(now), true);
+  }
+
   /** From here on, any segment may begin a message. */
   loseAnchor(slot: number): void {
     this.pending.delete(slot);

@@ -2,9 +2,8 @@ import { type Packet, UDP } from "../packet/packet.ts";
 import type { Client, Decision, Policy } from "../policy/policy.ts";
 import { PROTOCOLS, type Reading } from "../protocol/reading.ts";
 import { Counter, verdictCounter } from "./counters.ts";
+import { MacTable } from "./mac-table.ts";
 import type { Judge } from "./outcome.ts";
-
-const MAX_REMEMBERED_MACS = 4096;
 
 /** `client` and `packet` are reused after the call. */
 export type Report = (
@@ -23,11 +22,11 @@ export class NameJudge {
   private readonly byAnswer: boolean;
   private readonly ipv4: Client = { address: new Uint8Array(4), mac: 0, local: false };
   private readonly ipv6: Client = { address: new Uint8Array(16), mac: 0, local: false };
-  /** An answer does not carry the MAC address of the client that it is for, but the query did. */
-  private readonly macs = new Map<string, number>();
+  private readonly macs: MacTable;
 
   /** With `byAnswer`, DNS over UDP is judged by its answers alone; otherwise by its queries, and answers for CNAMEs. */
-  constructor(policy: Policy, report: Report, counters: Float64Array, byAnswer: boolean) {
+  constructor(policy: Policy, report: Report, counters: Float64Array, byAnswer: boolean, macs = new MacTable()) {
+    this.macs = macs;
     this.policy = policy;
     this.report = report;
     this.counters = counters;
@@ -41,7 +40,8 @@ export class NameJudge {
     if (!decidingSide && !reading.answer) return false;
 
     const { policy } = this;
-    const decision = policy.decide(client, name, isDns, reading.aliases);
+    // A resolver that validates needs the keys of a blocked domain to reach an allowed name below it.
+    const decision = reading.asksForKeys ? undefined : policy.decide(client, name, isDns, reading.aliases);
     const blocked = decision?.blocked === true;
     if (policy.matcher.cutShort) this.counters[Counter.patternLimit]++;
     if (decidingSide || decision?.alias !== undefined) {
@@ -66,13 +66,8 @@ export class NameJudge {
     client.mac = isAnswer ? 0 : packet.mac;
     if (!isDns || this.policy.rules.groups.length === 0) return client;
 
-    const key = bytes.toString("latin1", start, start + addressSize);
-    if (isAnswer) client.mac = this.macs.get(key) ?? 0;
-    else {
-      this.macs.delete(key);
-      if (this.macs.size === MAX_REMEMBERED_MACS) this.macs.delete(this.macs.keys().next().value as string);
-      this.macs.set(key, packet.mac);
-    }
+    if (isAnswer) client.mac = this.macs.get(client.address);
+    else this.macs.set(client.address, packet.mac);
     return client;
   }
 }

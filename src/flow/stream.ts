@@ -46,6 +46,7 @@ export class StreamInspector {
   inspect(packet: Packet, now: number): Outcome {
     const { flows } = this;
     const syn = (packet.flags & SYN) !== 0;
+    if (packet.refused && !syn) return this.refuseServer(packet, now);
     if (!syn && packet.payload === packet.end) return Outcome.pass;
     const sequence = syn ? (packet.sequence + 1) | 0 : packet.sequence;
     writePacketKey(flows.table.key, packet);
@@ -65,19 +66,25 @@ export class StreamInspector {
     return outcome === Outcome.release && packet.sourcePort === DNS_PORT ? Outcome.pass : outcome;
   }
 
+  /** The first of the server's packets becomes a reset for the client. Blocking the next resets the server. */
+  private refuseServer(packet: Packet, now: number): Outcome {
+    const { flows } = this;
+    writePacketKey(flows.table.key, packet);
+    const slot = flows.find(now) || flows.add(now);
+    return flows.flags[slot] & BLOCKED ? Outcome.block : this.resetClient(slot, packet);
+  }
+
   private open(packet: Packet, sequence: number, now: number): number {
     const { flows } = this;
     const slot = flows.add(now);
     const syn = (packet.flags & SYN) !== 0;
     const fromServer = syn && (packet.flags & ACK) !== 0;
     let dns = packet.dns || packet.sourcePort === DNS_PORT || packet.destinationPort === DNS_PORT;
-    if (dns || !syn) {
-      writeReverseKey(flows.table.key, packet);
-      const reverse = flows.table.find();
-      dns ||= reverse !== 0 && (flows.flags[reverse] & DNS) !== 0;
-      // A resolver's SYN is not queued, so the client's stands for it.
-      if (reverse !== 0 && reverse !== slot && syn && !fromServer) flows.remove(reverse);
-    }
+    writeReverseKey(flows.table.key, packet);
+    const reverse = flows.table.find();
+    // The server's SYN is not queued, so the client's stands for it.
+    if (syn && !fromServer && reverse !== 0 && reverse !== slot) flows.remove(reverse);
+    else dns ||= reverse !== 0 && (flows.flags[reverse] & DNS) !== 0;
     dns &&= this.readsDns;
     flows.next[slot] = sequence;
     flows.origin[slot] = sequence;
@@ -128,7 +135,7 @@ export class StreamInspector {
     if (this.isFinal(slot, outcome)) return outcome;
 
     // The gap before this segment may never close, and what we hold may be the middle of something else.
-    const adrift = flows.flags[slot] & ANCHORED ? !reached && flows.expect[slot] !== Expect.anything : offset > 0;
+    const adrift = flows.flags[slot] & ANCHORED ? !reached : offset > 0;
     if (adrift && (!reached || this.status === Status.notMine) && this.beginsMessage(slot, packet)) {
       if (flows.flags[slot] & ANCHORED) return this.judgeNames(packet, 0) ? Outcome.block : this.keep(slot, pending);
       flows.pending.delete(slot);

@@ -43,6 +43,8 @@ export class Packet {
   received = false;
   /** It was addressed to port 53, or answers such a packet, whatever NAT has made of its ports. */
   dns = false;
+  /** It is the server's, on a connection that has been blocked. */
+  refused = false;
 
   get destination(): number {
     return this.source + this.addressSize;

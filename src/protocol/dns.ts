@@ -10,6 +10,8 @@ export const RECORD_FIELDS = 10;
 const QR = 0x80;
 const OPCODE = 0x78;
 const CNAME = 5;
+const DS = 43;
+const DNSKEY = 48;
 const MAX_LABEL = 63;
 const POINTER = 0xc0;
 const MAX_STEPS = 256;
@@ -82,10 +84,13 @@ export function readDns(bytes: Buffer, start: number, end: number, reading: Read
   const records = skipQuestion(bytes, start, end);
   if (records < 0) return Status.notMine;
   reading.addName(expandName(bytes, start, start + DNS_HEADER, end));
+  const type = bytes.readUInt16BE(records - 4);
+  reading.asksForKeys = type === DS || type === DNSKEY;
   reading.answer = (bytes[start + 2] & QR) !== 0;
   if (reading.answer) {
-    visitRecords(bytes, records, end, bytes.readUInt16BE(start + 6), (type, data) => {
-      const alias = type === CNAME && reading.aliases.length < MAX_ALIASES ? expandName(bytes, start, data, end) : "";
+    visitRecords(bytes, records, end, bytes.readUInt16BE(start + 6), (recordType, data) => {
+      const alias =
+        recordType === CNAME && reading.aliases.length < MAX_ALIASES ? expandName(bytes, start, data, end) : "";
       if (alias !== "") reading.aliases.push(alias);
     });
   }

@@ -17,6 +17,8 @@ export class Reading {
   /** The message is a DNS answer, and `aliases` are its CNAME targets. */
   answer = false;
   readonly aliases: string[] = [];
+  /** The DNS question is for a DS or DNSKEY record. */
+  asksForKeys = false;
   /** Bytes up to the next message, a body included; it may reach past the bytes given. */
   length = 0;
   next: Expect = Expect.opaque;
@@ -24,6 +26,7 @@ export class Reading {
   begin(protocol: Protocol): void {
     this.protocol = protocol;
     this.answer = false;
+    this.asksForKeys = false;
     this.names.length = 0;
     this.aliases.length = 0;
   }

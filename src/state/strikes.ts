@@ -4,7 +4,7 @@ import { formatAddress, parseAddress } from "../packet/address.ts";
 const MAX_WATCHED = 10_000;
 // The guards keep a greedy pattern from taking a piece of an address, which would be someone else's.
 const IPV4 = String.raw`(?<![\d.])\d{1,3}(?:\.\d{1,3}){3}(?![.-]?\w)`;
-const IPV6 = String.raw`(?<![\da-fA-F]|[\da-fA-F:]:)(?:[\da-fA-F]{0,4}:){2,7}(?:${IPV4}|[\da-fA-F]{0,4})(?![\da-fA-F]|[:.][\da-fA-F:])`;
+const IPV6 = String.raw`(?<![\da-fA-F]|[\da-fA-F:]:)(?:[\da-fA-F]{0,4}:){2,7}(?:${IPV4}|[\da-fA-F]{0,4})(?![\da-fA-F]|\.\w|:(?!\d+(?![\w:]))[\da-fA-F:])`;
 
 /** Counts the log lines that match a pattern, by the address in them. */
 export class StrikeCounter {
@@ -17,7 +17,7 @@ export class StrikeCounter {
     if (pattern.split("<HOST>").length !== 2)
       throw new UserError("the pattern must hold <HOST> once, where the address stands.");
     try {
-      this.pattern = new RegExp(pattern.replace("<HOST>", () => `(?<host>${IPV6}|${IPV4})`));
+      this.pattern = new RegExp(pattern.replace("<HOST>", () => `\\[?(?<host>${IPV6}|${IPV4})\\]?`));
     } catch (error) {
       throw new UserError(
         `the pattern is not a valid regular expression: ${(error as Error).message.split(": ").at(-1)}`,

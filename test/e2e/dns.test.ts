@@ -56,6 +56,26 @@ describeWith([...LAB, "dig", "dnsmasq"], "DNS", () => {
     }
   });
 
+  test("DS and DNSKEY queries pass, since a validating resolver needs them for names that are allowed", async () => {
+    for (const type of ["DS", "DNSKEY"])
+      expect((await dig(suite.client, BLOCKED, { flags: [type] })).status).toBe("NOERROR");
+  });
+
+  test("a query that the owner keeps from connection tracking is judged too", async () => {
+    await suite.router.nft(
+      "table inet untracked {\nchain in {\ntype filter hook prerouting priority -300\nmeta l4proto udp notrack\n}\n}\n",
+    );
+    await using _ = { [Symbol.asyncDispose]: () => suite.router.nft("delete table inet untracked") };
+    const ask = async (name) => (await dig(suite.client, name, { at: SERVER[6] })).status;
+    expect([await ask(BLOCKED), await ask(ALLOWED)]).toEqual(["NXDOMAIN", "NOERROR"]);
+  });
+
+  test('with action = "drop", DNS over TCP is still reset: a resolver sends other queries down that connection', async () => {
+    suite.daemon.scratch.write("config.toml", '[filter]\naction = "drop"\n');
+    await suite.daemon.reload();
+    expect((await dig(suite.client, BLOCKED, { flags: ["+tcp"] })).status).toBe("reset");
+  });
+
   test('ech = "strip" takes the ECH configuration out of HTTPS answers, and nothing else', async () => {
     const ask = async (...flags) => (await dig(suite.client, "ech.example", { flags: ["HTTPS", ...flags] })).text;
     expect(await ask()).toMatch(/alpn="h2" ech=/);

@@ -171,6 +171,38 @@ describeWith(LAB, "firewall rules", () => {
     expect(await visit(suite.client, `https://${ALLOWED}/`)).toBe("served");
   });
 
+  test.each([
+    ["prerouting", "client"],
+    ["output", "router"],
+  ])("a rule in %s that restores the whole connection mark leaves policy routing as it was", async (hook, from) => {
+    const chain = hook.toUpperCase();
+    await using _rules = await owners(
+      `iptables -t mangle -A ${chain} -j CONNMARK --restore-mark
+       iptables -t mangle -A ${chain} -m mark ! --mark 0 -j ACCEPT
+       iptables -t mangle -A ${chain} -p tcp --dport 9200 -j MARK --set-mark 1
+       iptables -t mangle -A ${chain} -j CONNMARK --save-mark
+       ip rule add fwmark 1 lookup main pref 100; ip rule add fwmark 1/1 blackhole pref 101`,
+      `iptables -t mangle -F ${chain}; ip rule del pref 100; ip rule del pref 101`,
+    );
+    await using _ = await suite.filter();
+    const { near, far } = await suite.lab.pair(suite[from], { port: 9200 });
+    for (const data of [tlsHello(ALLOWED), bytes("more")]) {
+      near.send(data);
+      expect(await far.receive()).toEqual(data);
+    }
+    expect(near.retransmissions).toBe(0);
+  });
+
+  test("a connection that is redirected to a proxy on this machine is judged as its client's", async () => {
+    await using _table = await ownersTable("type nat hook prerouting priority -100; tcp dport 9300 redirect to :9301");
+    await using filter = await suite.filter();
+    using _proxy = suite.router.socket("tcp", SERVER[4]).bind("0.0.0.0", 9301).listen();
+    const near = await suite.client.connect(SERVER[4], 9300);
+    near.send(httpRequest(BLOCKED));
+    expect(await near.receive()).toBe("ECONNRESET");
+    await filter.says(/blocked http blocked\.example from 192\.0\.2\.2/);
+  });
+
   test("with iptables, the owner's rules cannot hide packets from us, nor ours from theirs", async () => {
     await using filter = await suite.filter({}, ["--firewall", "iptables"]);
     await using _rules = await owners(

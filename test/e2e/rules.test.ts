@@ -4,8 +4,8 @@ import { ALLOWED, BLOCKED, dig, startForwarder, startResolver, startWeb, visit }
 import { Stream } from "../lab/stream.ts";
 import { LAB, useLab } from "../lab/suite.ts";
 import { describeWith } from "../support/needs.ts";
-import { until } from "../support/programs.ts";
-import { dnsMessage } from "../support/wire.ts";
+import { BINARY, until } from "../support/programs.ts";
+import { bytes, clientHello, cryptoFrame, dnsMessage, quicInitial } from "../support/wire.ts";
 
 const VIDEO = "video.example";
 const groups = (more = "") => ({
@@ -91,6 +91,58 @@ describeWith([...LAB, "dig", "dnsmasq"], "rules by device and time", () => {
       await filter.says(/cut quic www\.video\.example from 192\.0\.2\.2/);
     },
   );
+
+  test("a cut also stops a server that sends to a silent client, and frees the client's UDP socket", async () => {
+    await using filter = await suite.filter();
+    const [tcp, quic] = await Promise.all(
+      ["tls", "quic"].map((kind) => Stream.open(suite.lab, suite.client, kind, VIDEO)),
+    );
+    await filter.cli("block", VIDEO);
+    for (const { far, peer } of [tcp, quic]) far.send(bytes("\x41 a frame"), peer);
+    expect([await tcp.near.receive(), await quic.near.receive(200)]).toEqual(["ECONNRESET", "TIMEOUT"]);
+
+    quic.near.send(quicInitial(cryptoFrame(0, clientHello(ALLOWED))));
+    expect(await quic.far.receive()).toBeInstanceOf(Buffer);
+    expect(await quic.step()).toBe("flows");
+  });
+
+  test("a cut holds when another program wipes the connection's mark", async () => {
+    await using filter = await suite.filter();
+    const stream = await Stream.open(suite.lab, suite.client, "tls", VIDEO);
+    await suite.router.nft(
+      "table inet wipe {\nchain in {\ntype filter hook prerouting priority -150\nct mark set 0\n}\n}\n",
+    );
+    await using _ = { [Symbol.asyncDispose]: () => suite.router.nft("delete table inet wipe") };
+    await filter.cli("block", VIDEO);
+    expect(await stream.step()).toBe("ECONNRESET");
+  });
+
+  test("with several workers, a redirected DNS answer is still judged by its asker's MAC", async () => {
+    await suite.router.nft(
+      "table inet hijack {\nchain in {\ntype nat hook prerouting priority -100\niifname lan0 udp dport 53 redirect\n}\n}\n",
+    );
+    await using _table = { [Symbol.asyncDispose]: () => suite.router.nft("delete table inet hijack") };
+    await using _ = await suite.filter(groups(), ["--workers", "3"]);
+    for (let host = 40; host < 52; host++) {
+      using asker = await suite.client.connect(`198.51.100.${host}`, 53, "udp");
+      asker.send(dnsMessage(VIDEO));
+      expect((await asker.receive())[3] & 15).toBe(3);
+    }
+  });
+
+  test("a change that the running daemon cannot see comes with a warning", async () => {
+    const files = suite.files({ "acl/video.acl": `.${VIDEO}\n` });
+    await using filter = await suite.router.filter(files, ["blocked/ads.acl"]);
+    expect((await filter.cli("enable", "video")).stderr).toContain("uses only the lists on its command line");
+    const elsewhere = files.flags.map((word, index) => (files.flags[index - 1] === "--state-dir" ? `${word}2` : word));
+    expect((await suite.router.run([BINARY, "block", VIDEO, ...elsewhere])).stderr).toContain("keeps its state in");
+  });
+
+  test("enable takes effect for the lists before one that fails", async () => {
+    await using filter = await suite.filter({ "acl/video.acl": `.${VIDEO}\n` });
+    expect((await filter.cli("enable", "video", "missing")).code).toBe(2);
+    expect(await both(VIDEO)).toEqual(["reset", "reset"]);
+  });
 
   test("a pause ends by itself, and takes what began during it along", async () => {
     await using filter = await suite.filter(groups());

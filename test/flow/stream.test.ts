@@ -188,6 +188,10 @@ test("HTTP is read again after bytes that we never saw, and after a head past th
   ]).toEqual(["block", 1]);
 });
 
+test("a request is read though the connection's first segment never came", () => {
+  expect(new Connection(new Pipeline()).send({ offset: 90, data: httpRequest("blocked.example") })).toBe("block");
+});
+
 test("a connection that we join in mid-stream is let go after a few segments", () => {
   const connection = new Connection(new Pipeline(), { syn: false });
   const outcomes = Array.from({ length: 17 }, (_, index) =>

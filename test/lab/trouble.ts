@@ -86,7 +86,7 @@ export function holdQueue(pid) {
   const fd = readdirSync(`/proc/${pid}/fd`).find(
     (each) => readlinkSync(`/proc/${pid}/fd/${each}`) === `socket:[${inode}]`,
   );
-  return new Socket(libc.pidfd_getfd(libc.pidfd_open(pid, 0), Number(fd), 0));
+  return new Socket(libc.pidfd_getfd(libc.pidfd_open(Number(pid), 0), Number(fd), 0));
 }
 
 /** Holds threads of a process that this test started, as a deadlock would. No signal but SIGKILL moves them. */

@@ -87,6 +87,18 @@ describeWith([...LAB, "vm"], "flow offloading", () => {
     expect(codes).toEqual([0, 0, 3]);
   });
 
+  test("so are two queries that leave one socket before any answer, as glibc's do", async () => {
+    const far = suite.server.socket("udp", SECOND_SERVER[6]).set("reuse", 1).bind(SECOND_SERVER[6], 53);
+    const near = await suite.client.connect(SECOND_SERVER[6], 53, "udp");
+    for (const type of [1, 28]) near.send(dnsMessage(BLOCKED, { id: type, type }));
+    await far.receive();
+    await far.receive();
+    for (const type of [1, 28]) {
+      far.send(dnsMessage(BLOCKED, { id: type, type, answers: [] }), far.peer);
+      expect((await near.receive())[3] & 15).toBe(3);
+    }
+  });
+
   test("offloaded connections are cut by a block, a ban and a listed address, and others go on", async () => {
     const doomed = [
       await open("tls", "video.example"),

@@ -1,7 +1,30 @@
+import { hex } from "./marks.ts";
+import { runTool } from "./tool.ts";
+
 export interface Clash {
   rule: string;
-  /** It sets one of our bits. Otherwise it only wipes them from connections. */
-  sets: boolean;
+  /** It sets one of our bits; or wipes them from connections; or copies them to packets, or compares them. */
+  kind: "sets" | "wipes" | "reads";
+}
+
+const EFFECTS = {
+  sets: "sets our mark bits",
+  wipes: "wipes our bits from connection marks, so that all their data is queued",
+  reads: "reads the whole connection mark, and so sees our bits in it",
+};
+const READS_WHOLE =
+  /--restore-mark .*--ctmask 0xffffffff|-m connmark (! )?--mark \w+( |$)|\bct mark (!= )?0x|\bmeta mark set ct mark(?! &)/;
+
+export function describeClash({ rule, kind }: Clash, mask: number): [problem: string, remedy: string] {
+  const remedy = `Mask that rule to leave ${hex(mask)} alone, or set mark_mask under [filter] to three bits that it does not touch.`;
+  return [`another rule ${EFFECTS[kind]}: ${rule}`, remedy];
+}
+
+/** "" where there is no iptables. */
+export async function listIptablesRuleset(): Promise<string> {
+  return (await Promise.all(["iptables-save", "ip6tables-save"].map((tool) => runTool(tool, []).catch(() => "")))).join(
+    "",
+  );
 }
 
 const ALL = 0xffffffff;
@@ -28,9 +51,10 @@ export function findClashes(nftRuleset: string, iptablesRuleset: string, mask: n
     ...nftRuleset.replace(ownedElsewhere, "").split("\n"),
     ...iptablesRuleset.split("\n").filter((line) => !line.startsWith("-A BLOCKDOMAINS")),
   ];
-  return [...new Set(rules.map((rule) => rule.trim()))].flatMap((rule) => {
+  return [...new Set(rules.map((rule) => rule.trim()))].flatMap((rule): Clash[] => {
     const writes = readWrites(rule);
-    const sets = writes.some(({ value }) => value & mask);
-    return sets || writes.some(({ connection, changes }) => connection && changes & mask) ? [{ rule, sets }] : [];
+    if (writes.some(({ value }) => value & mask)) return [{ rule, kind: "sets" }];
+    if (writes.some(({ connection, changes }) => connection && changes & mask)) return [{ rule, kind: "wipes" }];
+    return READS_WHOLE.test(rule) ? [{ rule, kind: "reads" }] : [];
   });
 }
