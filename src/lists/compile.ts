@@ -7,7 +7,7 @@ import type { RuleList } from "../policy/matcher.ts";
 import { MAX_NAMES, NameTableBuilder } from "../policy/name-table.ts";
 import { type PatternRule, PatternTableBuilder } from "../policy/pattern-table.ts";
 import { PatternError } from "../policy/regex.ts";
-import { Effect, MAX_LINE, packRule, ruleLine, Scope } from "../policy/rule.ts";
+import { Effect, isBlocking, MAX_LINE, packRule, ruleLine, Scope } from "../policy/rule.ts";
 import { MAX_NAME } from "../protocol/name.ts";
 import { type Format, type FormatName, type PatternOptions, type Shape, type Sink, Skip } from "./format.ts";
 import { NO_PERIOD } from "./formats/acl.ts";
@@ -47,6 +47,7 @@ export interface CompiledList {
 /** Turns one list's lines into tables, and keeps the account of what it skipped. */
 export class ListCompiler implements Sink, LineHandler {
   line = 0;
+  trustsShapes = true;
   private readonly options: ListOptions;
   private readonly format: Format;
   private readonly parse: (line: string) => void;
@@ -70,6 +71,7 @@ export class ListCompiler implements Sink, LineHandler {
   }
 
   shaped(bytes: Buffer, start: number, end: number, shape: Shape, line: number): void {
+    if (!this.trustsShapes) return this.other(bytes, start - shape.before.length, end + shape.after.length, line);
     this.line = line;
     this.addName(bytes, start, end, shape.scope, Effect.block, false);
     this.rules++;
@@ -103,14 +105,15 @@ export class ListCompiler implements Sink, LineHandler {
 
   pattern(source: string, text: string, { effect = Effect.block, except, floating }: PatternOptions = {}): void {
     const rule = { text, rule: packRule(this.line, effect, Scope.exact), except };
+    const mayMatchAll = except !== undefined || MATCH_ALL.test(text);
     try {
       this.patterns ??= new PatternTableBuilder();
-      this.patterns.add(source, rule, { mayMatchAll: except !== undefined || MATCH_ALL.test(text) });
+      this.patterns.add(source, rule, { mayMatchAll });
     } catch (error) {
       if (!(error instanceof PatternError)) throw error;
       return this.skip(error.message);
     }
-    if (floating) this.floating.add(rule);
+    if (floating && !mayMatchAll && isBlocking(effect)) this.floating.add(rule);
     this.rules++;
   }
 

@@ -16,6 +16,8 @@ export interface Explanation {
   list?: string;
   line?: number;
   file?: string;
+  /** The banned address or prefix that covers it. */
+  ban?: string;
   /** The groups that the client is in. */
   groups?: string[];
   /** The conditions under which the deciding list applies, and why other lists that cover the name do not. */

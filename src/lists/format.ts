@@ -13,6 +13,8 @@ export interface PatternOptions {
 
 /** Takes what a format finds on the current line. */
 export interface Sink {
+  /** A parser turns this off while earlier lines change what a shaped line means. */
+  trustsShapes: boolean;
   /** `cancels` marks a $badfilter. */
   domain(name: string, scope: Scope, effect?: Effect, cancels?: boolean): void;
   pattern(source: string, text: string, options?: PatternOptions): void;

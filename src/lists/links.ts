@@ -1,12 +1,12 @@
 // blocked/ holds symbolic links into acl/, as it did for the C program.
 import { existsSync, lstatSync, mkdirSync, realpathSync, symlinkSync, unlinkSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
-import { besideConfig, type Paths } from "../config/config.ts";
+import { besideConfig, loadConfig, type Paths } from "../config/config.ts";
 import { suggest, UserError } from "../errors.ts";
 import { createFingerprintKey } from "../policy/fingerprint.ts";
 import { writeFailure } from "../state/files.ts";
 import { type LoadedList, loadList } from "./load.ts";
-import { fileSource, listFilesBeside, nameOfFile } from "./sources.ts";
+import { fileSource, isLeftover, listFilesBeside, nameOfFile } from "./sources.ts";
 
 /** By its file's name, with or without the ending. */
 function findFile(paths: Paths, directory: "acl" | "blocked", name: string): string {
@@ -16,6 +16,8 @@ function findFile(paths: Paths, directory: "acl" | "blocked", name: string): str
   if (found.length === 1) return found[0];
   if (found.length > 1)
     throw new UserError(`"${name}" could be ${found.map((file) => basename(file)).join(" or ")}. Give the whole name.`);
+  if (Object.hasOwn(loadConfig(paths).lists, name))
+    throw new UserError(`list ${name} is in force for as long as ${paths.config} has [lists.${name}]. Edit it there.`);
   throw new UserError(
     `there is no list "${name}" in ${besideConfig(paths, directory)}. ${suggest(name, files.map(nameOfFile))}`,
   );
@@ -24,6 +26,8 @@ function findFile(paths: Paths, directory: "acl" | "blocked", name: string): str
 /** `name` is a list in acl/, or a path. A file that does not load is refused, since it would fail every reload. */
 export async function enableList(paths: Paths, name: string): Promise<LoadedList> {
   const file = name.includes("/") ? resolve(name) : findFile(paths, "acl", name);
+  if (isLeftover(file))
+    throw new UserError(`blocked/ passes over names like ${basename(file)}, which editors leave behind. Rename it.`);
   const list = await loadList(fileSource(file), createFingerprintKey());
   const link = join(besideConfig(paths, "blocked"), basename(file));
   if (existsSync(link)) {

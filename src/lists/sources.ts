@@ -24,7 +24,9 @@ export interface ListSource extends ListOptions {
 }
 
 /** What editors and package managers leave beside a file. */
-const LEFTOVER = /^[.#]|(~|\.(bak|orig|swp|dpkg-\w+))$/;
+export function isLeftover(path: string): boolean {
+  return /^[.#]|(~|\.(bak|orig|swp|dpkg-\w+))$/.test(basename(path));
+}
 
 export function nameOfFile(path: string): string {
   return basename(path)
@@ -46,7 +48,7 @@ export function listFilesBeside(paths: Paths, name: "acl" | "blocked"): string[]
   try {
     const entries = readdirSync(directory, { withFileTypes: true });
     return entries
-      .filter((entry) => !entry.isDirectory() && !LEFTOVER.test(entry.name))
+      .filter((entry) => !entry.isDirectory() && !isLeftover(entry.name))
       .map((entry) => join(directory, entry.name))
       .sort();
   } catch (error) {

@@ -1,12 +1,13 @@
 import { createHash } from "node:crypto";
-import { createReadStream, existsSync } from "node:fs";
+import { createReadStream, existsSync, rmSync } from "node:fs";
 import * as v from "valibot";
 import { UserError } from "../errors.ts";
 import { createFingerprintKey } from "../policy/fingerprint.ts";
 import { replaceFile, withLock } from "../state/files.ts";
-import { Store, Timestamp, toTimestamp } from "../state/store.ts";
+import { DamagedState, Store, Timestamp, toTimestamp } from "../state/store.ts";
 import { compileList } from "./compile.ts";
 import { type DownloadHooks, download } from "./download.ts";
+import { Skip } from "./format.ts";
 import type { ListSource, Subscription } from "./sources.ts";
 import { readListText } from "./text.ts";
 
@@ -44,6 +45,16 @@ export function readRecord(source: ListSource): SubscriptionRecord {
   }
 }
 
+/** A record holds nothing that a download does not bring back, so a damaged one must not stop the updates. */
+function discardIfDamaged(store: Store<SubscriptionRecord>): void {
+  try {
+    store.read();
+  } catch (error) {
+    if (!(error instanceof DamagedState)) throw error;
+    rmSync(store.path);
+  }
+}
+
 /** Milliseconds until the next attempt. `random` is from 0 to 1. */
 export function nextAttemptIn({ refresh }: Subscription, failures: number, random: number): number {
   const wait = failures === 0 ? refresh : Math.min(refresh, LONGEST_RETRY, FIRST_RETRY * 2 ** (failures - 1));
@@ -75,6 +86,9 @@ async function refuseUseless(source: Subscribed, path: string): Promise<void> {
     throw new UserError(
       `it holds no rules${skipped.length > 0 ? ` (line ${skipped[0].lines[0]}: ${skipped[0].reason})` : ""}`,
     );
+  // An error page or a JSON answer may hold a line that happens to read as a name.
+  const strange = skipped.find(({ reason }) => reason === Skip.unknown)?.count ?? 0;
+  if (strange > rules) throw new UserError(`it is no list: ${strange} lines are not rules, and only ${rules} could be`);
 }
 
 /**
@@ -86,6 +100,7 @@ export function updateSubscription(source: Subscribed, hooks: DownloadHooks): Pr
   const store = recordStore(source);
   return withLock(path.replace(/\.gz$/, ".lock"), subscription.timeout, async () => {
     try {
+      discardIfDamaged(store);
       const { etag, lastModified } = (await isReadable(path)) ? store.read() : ({} as SubscriptionRecord);
       let validators = { etag, lastModified };
       let changed = false;

@@ -1,6 +1,5 @@
-import { createReadStream } from "node:fs";
 import { open } from "node:fs/promises";
-import { pipeline } from "node:stream";
+import { pipeline, Readable } from "node:stream";
 import { createGunzip } from "node:zlib";
 import { MAX_LIST_BYTES } from "../config/schema.ts";
 import { detectUtf16 } from "../encoding.ts";
@@ -8,7 +7,8 @@ import { UserError } from "../errors.ts";
 
 const CHUNK_SIZE = 256 * 1024;
 
-const MARKUP = /^\s*<([!?]|[a-z][a-z\d]*[\s>/])|^\s*<(!doctype html|html[\s>])/i;
+/** Any tag at the start, or a page's first tag after some lines of text, such as a server's warnings. */
+const MARKUP = /^\s*<([!?]|[a-z][a-z\d]*[\s>/])|[\r\n][ \t]*<(!doctype html|html[\s>])/i;
 
 /** Each chunk is full except the last, and is valid until the next is asked for. */
 async function* readPlain(path: string): AsyncGenerator<Buffer> {
@@ -27,9 +27,14 @@ async function* readPlain(path: string): AsyncGenerator<Buffer> {
   }
 }
 
-async function* readGzip(path: string): AsyncGenerator<Buffer> {
+/** Goes on from the chunk that has been read, since a pipe cannot be opened again. */
+async function* readGzip(first: Buffer, rest: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  async function* copies(): AsyncGenerator<Buffer> {
+    yield Buffer.from(first);
+    for await (const chunk of rest) yield Buffer.from(chunk);
+  }
   try {
-    yield* pipeline(createReadStream(path), createGunzip({ chunkSize: CHUNK_SIZE }), () => {});
+    yield* pipeline(Readable.from(copies(), { objectMode: false }), createGunzip({ chunkSize: CHUNK_SIZE }), () => {});
   } catch (error) {
     throw new UserError(`its gzip data is damaged or cut off (${(error as Error).message})`);
   }
@@ -37,8 +42,9 @@ async function* readGzip(path: string): AsyncGenerator<Buffer> {
 
 async function* readBytes(path: string): AsyncGenerator<Buffer> {
   let first = true;
-  for await (const chunk of readPlain(path)) {
-    if (first && chunk[0] === 0x1f && chunk[1] === 0x8b) return yield* readGzip(path);
+  const chunks = readPlain(path);
+  for await (const chunk of chunks) {
+    if (first && chunk[0] === 0x1f && chunk[1] === 0x8b) return yield* readGzip(chunk, chunks);
     first = false;
     yield chunk;
   }

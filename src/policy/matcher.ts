@@ -17,6 +17,8 @@ import {
 
 /** Automaton steps for one name: a few milliseconds. Patterns that are left then count as not matching. */
 const PATTERN_BUDGET = 500_000;
+/** `*$denyallow=a.example` must not block http://192.168.1.1/, so patterns are not tried on addresses. */
+const ADDRESS = /^[\d.]+$|:/;
 const RANK_ALLOW_LIST = Effect.importantException + 1;
 
 /** A list, ready for lookups. It is plain data around shared memory, so that it crosses threads without a copy. */
@@ -25,7 +27,7 @@ export interface RuleList {
   /** "owner" is what `block` and `allow` have stored: its narrowest rule has the last word. */
   role: "block" | "allow" | "owner";
   notation: Notation;
-  /** $badfilter reaches only rules in Adblock syntax. */
+  /** The $badfilter rules of other lists reach only a list in Adblock syntax. */
   isAdblock: boolean;
   names: NameTable;
   patterns: PatternTable | undefined;
@@ -80,17 +82,19 @@ export class Matcher {
   private matchNames(name: string, list: RuleList, lists: readonly RuleList[]): void {
     const { high, low, start, count } = this.suffixes;
     for (let suffix = count - 1; suffix >= 0; suffix--) {
-      let gap = false;
+      let strongest = 0;
+      let rank = this.bestRank;
       let entry = findEntry(list.names, high[suffix], low[suffix]);
       for (; entry >= 0; entry = findEntry(list.names, high[suffix], low[suffix], entry + 1)) {
         const rule = list.names.rules[entry];
         if (rule & CANCELS || ruleScope(rule) === (start[suffix] === 0 ? Scope.below : Scope.exact)) continue;
-        gap ||= ruleEffect(rule) === Effect.gap;
-        if (this.rank(list, rule) <= this.bestRank || (list.isAdblock && this.isCancelled(suffix, rule, lists)))
-          continue;
-        this.take(list, rule, formatRule(list.notation, name.slice(start[suffix]), rule));
+        if (ruleEffect(rule) === Effect.gap && list.role === "block") return;
+        if (this.rank(list, rule) <= rank || this.isCancelled(suffix, rule, list.isAdblock ? lists : [list])) continue;
+        strongest = rule;
+        rank = this.rank(list, rule);
       }
-      if (gap) return;
+      if (rank > this.bestRank)
+        this.take(list, strongest, formatRule(list.notation, name.slice(start[suffix]), strongest));
     }
   }
 
@@ -98,7 +102,7 @@ export class Matcher {
     const { found } = this;
     findPatterns(patterns, name, this.machine, found);
     if (found.length === 0) return;
-    for (const index of found.sort((a, b) => a - b)) {
+    for (const index of ADDRESS.test(name) ? [] : found.sort((a, b) => a - b)) {
       const pattern = patterns.rules[index];
       if (this.rank(list, pattern.rule) <= this.bestRank || isExcepted(name, pattern)) continue;
       if (!lists.some((other) => other.cancelledPatterns.has(pattern.text)))

@@ -12,6 +12,8 @@ const POSTING_WORDS = 4;
 const COMMON_TEXT = "www.com.net.org.api.cdn.co.google.apple.amazonaws.cloudfront.microsoft.example.";
 /** A pattern that matches all of these matches next to everything. */
 const PROBES = ["a.example", "www.wikipedia.org", "x7-q.cdn.zq9.net"];
+/** So does one that is content with a single common letter, as the title "[Spam]" is. */
+const COMMON_LETTERS = [..."aeimos"];
 
 export interface PatternRule {
   /** As the list has it. */
@@ -63,12 +65,15 @@ export class PatternTableBuilder {
     const { entry, states } = this.program.add(regex);
     const literals = findRequiredLiterals(regex, GRAM);
     if (literals.length === 0) {
-      const matchesAll = !mayMatchAll && PROBES.every((name) => this.machine.matches(words, entry, name));
+      const matches = (name: string): boolean => this.machine.matches(words, entry, name);
+      const matchesAll =
+        !mayMatchAll &&
+        (PROBES.every(matches) || COMMON_LETTERS.some((letter) => matches(letter) && matches(`0.${letter}.0`)));
       if (matchesAll || this.unindexedStates + states > MAX_UNINDEXED_STATES) {
         this.program.truncate(before);
         throw new PatternError(
           matchesAll
-            ? "a pattern that matches every name"
+            ? "a pattern that matches nearly every name"
             : "too many patterns without three fixed characters in a row",
         );
       }

@@ -9,6 +9,9 @@ import { replaceFile, withLock } from "./files.ts";
 const FORMAT_VERSION = 1;
 const LOCK_PATIENCE = 10_000;
 
+/** The file is there and readable, and what it holds makes no sense. */
+export class DamagedState extends UserError {}
+
 /** A JSON file of state. One that cannot be read is never overwritten. */
 export class Store<Content extends object> {
   readonly path: string;
@@ -33,7 +36,9 @@ export class Store<Content extends object> {
       if (errorCode(error) === "ENOENT") return v.parse(this.schema, {});
       if (error instanceof UserError) throw error;
       const remedy = errorCode(error) === "EACCES" ? "Run this as root." : "Mend it, or move it away to start afresh.";
-      throw new UserError(`cannot read ${this.path}: ${describeError(error)}. ${remedy}`);
+      throw new (errorCode(error) ? UserError : DamagedState)(
+        `cannot read ${this.path}: ${describeError(error)}. ${remedy}`,
+      );
     }
   }
 

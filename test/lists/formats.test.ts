@@ -43,6 +43,25 @@ test.each([
   ["rpz", "$TTL 60\n@ SOA ns. me. (\n 1 ; serial\n 2h )\n  NS ns.\na.example CNAME .", [SELF]],
   ["rpz", "$ORIGIN rpz.test.\n*.a.example.rpz.test. 60 IN CNAME *.\nb.example CNAME elsewhere.example.", [BELOW]],
   ["rpz", "*.example CNAME .\n*.a.example CNAME rpz-passthru.", [SELF, "xa.example", "b.example"]],
+  ["rpz", "$ORIGIN rpz.test.\n$ORIGIN example.rpz.test.\nwww.a CNAME .\n$ORIGIN b\n@ CNAME .", [BELOW, "b.example"]],
+  ["rpz", "$ORIGIN .\nrpz.test IN SOA ns. me. (1)\n$ORIGIN a.example.rpz.test.\n* CNAME .\nb.example CNAME .", [BELOW]],
+  ["rpz", "rpz.test. 60 IN SOA ns. me. 1 2 3 4 5\na.example.rpz.test. 60 IN CNAME .", [SELF]],
+  ["dnsmasq", "address=/a.example/::\naddress=/a.example/192.0.2.1", []],
+  [
+    "unbound",
+    'local-zone: "a.example" redirect\nlocal-zone: "b.example" redirect\nlocal-data: "a.example A 0.0.0.0"',
+    ALL,
+  ],
+  [
+    "plain",
+    "b.example\nxa.example$important\n||a.example^\n||a.example^$badfilter\nc.test\nd.test\ne.test",
+    ["xa.example", "b.example"],
+  ],
+  [
+    "adblock",
+    "||b.example^\nb.example##.ad\n*$denyallow=example|org|localhost\n||a.example^\n@@www.a*",
+    [SELF, "b.example"],
+  ],
   ["regex", "(^|\\.)a\\.example$", ALL],
   ["regex", "^[[:alpha:]]a\\.\n^b\\.;querytype=AAAA", ["xa.example"]],
 ])("%s: %j", async (format, text, blocked) => {
@@ -73,6 +92,13 @@ const NEVER_RULES = [
   "Example.",
   "wikipedia",
   "[example]",
+  "[Spam]",
+  "(Wiki)",
+  "[a-z]",
+  "[aeiou]+",
+  "*Example",
+  "Wiki*",
+  "-Example",
   "*example*",
   "----------",
   "*",
@@ -105,6 +131,11 @@ test("pieces of URLs count only in a list that is not written for browsers", asy
   const names = ["x-ad-1.example", "banner.example"];
   expect(blockedBy(await compile("||b.example^\n-ad-\n/banner/"), names)).toEqual(names);
   expect(blockedBy(await compile("||b.example^\n-ad-\n/banner/\nb.example##.ad"), names)).toEqual([]);
+});
+
+test("patterns block names, and never an address that a client sends as the name", async () => {
+  const compiled = await compile("*$denyallow=a.example\nb.example##.ad");
+  expect(blockedBy(compiled, ["192.168.1.1", "fd00::1", "1.example", SELF])).toEqual(["1.example"]);
 });
 
 test("an ACL line is a period and a domain up to white space, and all else is comment", async () => {
@@ -140,6 +171,7 @@ test.each([
   ["/((a{99}){99}){99}/", "too complex"],
   ["/(){99999999}x/", "too complex"],
   [`${"x".repeat(70_000)}.example`, "longer than"],
+  ["||192.0.2.1^$badfilter", "on an address"],
   ["10.0.0.0/7", "shorter than /8"],
 ])("the line %#, which cannot be honoured, is skipped with its reason", async (line, reason) => {
   expect((await compile(`b.example\n${line}`)).skipped).toEqual([

@@ -93,6 +93,8 @@ describeWith(["binary", "root", "openssl", "script"], "subscriptions", () => {
     ["a failure", serve("new.example", {}, 503), "status 503"],
     ["an empty answer", serve(""), "holds no rules"],
     ["an error in words", serve("404: Not Found"), "holds no rules"],
+    ["an HTML page after a server's warning", serve("Notice: oops\nnew.example\n<!DOCTYPE html>\n"), "HTML page"],
+    ["prose with a name in it", serve("We have moved.\nFind us at\nnew.example\n"), "it is no list"],
     ["an HTML page", serve("<html>\nnew.example\n"), "HTML page"],
     [
       "a cut-off body",
@@ -115,6 +117,13 @@ describeWith(["binary", "root", "openssl", "script"], "subscriptions", () => {
       { rules: 1, error: expect.stringContaining(cause) },
     ]);
     expect([await isBlocked(files, "old.example"), stored(files).length]).toEqual([true, 1]);
+  });
+
+  test("a damaged record does not stop the updates", async () => {
+    using files = subscribe();
+    await update(files, serve("first.example\n"));
+    files.write(`state/lists/${stored(files)[0].replace(/gz$/, "json")}`, '{"version":');
+    expect(await update(files, serve("second.example\n"))).toMatchObject({ code: 0, stdout: "ads: updated\n" });
   });
 
   test("a transfer past its limit is cancelled, while the process lives on", async () => {

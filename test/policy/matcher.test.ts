@@ -100,7 +100,8 @@ test("patterns agree with the runtime's own regular expressions", async () => {
   }));
   const name = fc
     .array(fc.constantFrom("a", "b", "aba", "bab", ".", "1"), { minLength: 1, maxLength: 6 })
-    .map((parts) => parts.join(""));
+    .map((parts) => parts.join(""))
+    .filter((text) => /[ab]/.test(text));
   await fc.assert(
     fc.asyncProperty(regex, fc.array(name, { minLength: 20, maxLength: 20 }), async (source, names) => {
       const compiled = await compile(`/${source}/$denyallow=z.example`);

@@ -1,13 +1,16 @@
 // AdGuard's DNS filtering syntax, and the part of Adblock Plus's that says something about a whole name.
 import { parsePrefix } from "../../packet/address.ts";
 import { normaliseDomain } from "../../policy/domain.ts";
-import { Effect, Scope } from "../../policy/rule.ts";
+import { Effect, isBlocking, Scope } from "../../policy/rule.ts";
 import { type Sink, Skip } from "../format.ts";
 import { globToRegex } from "./glob.ts";
 import { readRegex, simplifyRegex } from "./regex.ts";
 
 /** `##`, `#@#`, `#?#`, `#$#`, `#%#` and `$$`, after the sites that the rule is for. */
 export const COSMETIC = /^[^\s#!|@/]*(#@?[?$%]{0,2}#[^\s#]|###[^\s#]|#@?[?$%]{0,2}##[^\s#]|\$@?\$[a-z])/i;
+
+/** A word, a title or a sentence's end is no rule, though AdGuard would look for it inside every name. */
+const PROSE = /^(\*+[^.]*\*+|[a-zA-Z\d][^*]*|[^.]*[A-Z][^.]*)$/;
 
 interface Modifiers {
   important: boolean;
@@ -40,8 +43,8 @@ function findScope(anchor: string, wildcard: string): Scope | undefined {
 
 function readGlob(body: string, text: string, sink: Sink, effect: Effect, { cancels, except }: Modifiers): void {
   const [, anchor, glob, ending] = /^(\|\||\|?(?:https?)?:\/\/|\||)(.*?)(\^\|?|\||)$/is.exec(body) as RegExpExecArray;
-  const address =
-    (ending || glob.includes("/")) && !cancels && !except && parsePrefix(glob.replace(/^\[(.*)\]$/, "$1"));
+  const address = (ending || glob.includes("/")) && parsePrefix(glob.replace(/^\[(.*)\]$/, "$1"));
+  if (address && (cancels || except)) return sink.skip("a modifier that cannot be honoured on an address");
   if (address) return sink.address(address, effect);
   if (/[/:?=&^|%]/.test(glob)) return sink.skip(Skip.path);
 
@@ -54,8 +57,7 @@ function readGlob(body: string, text: string, sink: Sink, effect: Effect, { canc
   if (name && scope !== undefined) return sink.domain(name, scope, effect, cancels);
 
   const source = globToRegex(ending ? glob.replace(/\.$/, "") : glob);
-  // A word, a sentence's end or a line of dashes is no rule, though AdGuard would look for it inside every name.
-  const isProse = floating && !except && (!/[a-z\d]{2}/i.test(glob) || /^(\*+[^.]*\*+|[a-z\d][^*]*)$/i.test(glob));
+  const isProse = floating && !except && (!/[a-z\d]{2}/i.test(glob) || (isBlocking(effect) && PROSE.test(glob)));
   if (!source || isProse) return sink.skip(Skip.unknown);
   if (cancels) return sink.cancelPattern(text);
   sink.pattern(`${anchor === "||" ? "(^|\\.)" : anchor && "^"}${source}${ending && "$"}`, text, {

@@ -6,8 +6,10 @@ import { readHostsLine } from "./hosts.ts";
 import { readPlainLine } from "./plain.ts";
 import { readRegex } from "./regex.ts";
 
-const ADBLOCK_MARKS = /^(@@|\|)|^[^\\(^]+\^\|?($|\$)|^\/.+\/($|\$)/;
+const ADBLOCK_MARKS = /^(@@|\|)|^[^\\(^]+\^\|?($|\$)|^\/.+\/($|\$)|\$(important|badfilter|denyallow=)/;
 const REGEX_MARKS = /^\^|\\[.dw]|^\(.*\|.*\)|[a-z)\]]\$$|\.[*+].*[([]/;
+/** `[Spam]` and `(Ads)` are valid regular expressions, and nobody means them so. */
+const TITLE = /^(\[+[\w-]+\]+|\(+[\w-]+\)+|\{[\w-]+\}|[A-Z][a-z]+\?+):?$/;
 const HEADER = /^\[(adblock|ublock|adguard)[^\]]*\]$/i;
 
 function readLine(raw: string, sink: Sink, format: FormatName): void {
@@ -16,7 +18,7 @@ function readLine(raw: string, sink: Sink, format: FormatName): void {
   if (line === "" || HEADER.test(line) || readHostsLine(line, sink)) return;
   // `a.example ##.banner` is a cosmetic rule with a slip in it, not a name with a comment.
   if (/^\s+#@?[?$%]?#[.#[]\S/.test(raw.slice(line.length))) return sink.skip(Skip.cosmetic);
-  if (/\s/.test(line)) return sink.skip(Skip.unknown);
+  if (/\s/.test(line) || TITLE.test(line)) return sink.skip(Skip.unknown);
 
   const bareScope = format === "hosts" || format === "adblock" ? Scope.exact : Scope.subtree;
   if (ADBLOCK_MARKS.test(line)) return readAdblockLine(line, sink);

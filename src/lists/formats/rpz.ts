@@ -7,6 +7,7 @@ import { type Format, Skip } from "../format.ts";
 const RECORD = /^(\S+)\s+(?:(?:\d\w*|IN)\s+){0,2}(CNAME|A|AAAA)\s+(\S+)$/i;
 /** Directives, the zone's own records, and the lines over which an SOA record is spread. */
 const FRAME = /^\$(TTL|ORIGIN)\s|(^|\s)(SOA|NS)\s|^[\d\s()]+[smhdw]?[\s)]*$/i;
+const SOA = /^(?!in\s|\d+\s)(\S+)\s+(?:(?:\d\w*|in)\s+){0,2}soa\s/;
 const BLOCKING_TARGETS = [".", "*.", "rpz-drop."];
 
 export const rpz: Format = {
@@ -18,20 +19,30 @@ export const rpz: Format = {
     { before: "*.", after: " CNAME .", scope: Scope.below },
   ],
   parser: (sink) => {
+    /** Both with a dot in front and none behind; empty at the root, and while the zone has not said. */
     let origin = "";
+    let apex: string | undefined;
+    const expand = (name: string): string =>
+      name === "@" ? origin : name === "." ? "" : name.endsWith(".") ? `.${name.slice(0, -1)}` : `.${name}${origin}`;
     return (raw) => {
       const line = raw.replace(/\s*[;#].*$/s, "").toLowerCase();
-      origin = /^\$origin\s+(\S+\.)$/.exec(line)?.[1] ?? origin;
+      const directive = /^\$origin\s+(\S+)$/.exec(line)?.[1];
+      const zone = SOA.exec(line)?.[1];
+      if (directive) origin = expand(directive);
+      if (zone && expand(zone)) apex = expand(zone);
+      else if (directive?.endsWith(".") && origin) apex ??= origin;
+      sink.trustsShapes = origin === (apex ?? "");
       const record = RECORD.exec(line);
       if (!record) return line === "" || FRAME.test(line) ? undefined : sink.skip(Skip.unknown);
       const [, owner, type, target] = record;
-      const relative = origin && owner.endsWith(`.${origin}`) ? owner.slice(0, -origin.length) : owner;
+      const full = expand(owner);
+      const relative = (apex && full.endsWith(apex) ? full.slice(0, -apex.length) : full).slice(1);
       if (/\.rpz-[a-z-]+\.?$/.test(relative)) return sink.skip("a trigger on something other than the name");
       const name = normaliseDomain(relative.replace(/^\*\./, ""));
       if (!name || isLocalName(name)) return sink.skip(name ? Skip.local : Skip.invalid);
       const blocks = type === "cname" ? BLOCKING_TARGETS.includes(target) : isSinkAddress(target);
       if (!blocks && target !== "rpz-passthru.") sink.skip(Skip.redirect);
-      sink.domain(name, owner.startsWith("*.") ? Scope.below : Scope.exact, blocks ? Effect.block : Effect.gap);
+      sink.domain(name, relative.startsWith("*.") ? Scope.below : Scope.exact, blocks ? Effect.block : Effect.gap);
     };
   },
 };

@@ -6,6 +6,9 @@ const ZONE = /^local-zone:\s*["']?([^\s"']+)["']?\s+["']?(\w+)["']?$/i;
 const DATA = /^local-data:\s*["'](\S+)\s+(?:\d+\s+)?(?:IN\s+)?(?:A|AAAA)\s+(\S+)["']$/i;
 const BLOCKING_TYPES = /^(static|refuse|deny|inform_deny|always_(nxdomain|refuse|null|deny|nodata))$/i;
 
+/** Redirect zones that wait for their data. */
+const MAX_REDIRECTS = 1_000_000;
+
 export const unbound: Format = {
   name: "unbound",
   typical: /^local-(zone|data):/i,
@@ -15,7 +18,7 @@ export const unbound: Format = {
   }),
   parser: (sink) => {
     /** A redirect zone blocks only if the data that follows it is a null address. */
-    let redirected: string | undefined;
+    const redirected = new Set<string>();
     return (raw) => {
       const line = raw.replace(/\s*#.*$/s, "");
       if (line === "" || line.toLowerCase() === "server:") return;
@@ -24,12 +27,17 @@ export const unbound: Format = {
       const name = domain && normaliseDomain(domain);
       if (!name || isLocalName(name)) return sink.skip(name ? Skip.local : domain ? Skip.invalid : Skip.unknown);
       if (zone && /^(inform_)?redirect$/i.test(value)) {
-        redirected = name;
+        if (redirected.size >= MAX_REDIRECTS) return sink.skip("too many redirect zones without data");
+        redirected.add(name);
         return;
       }
       const blocks = zone ? BLOCKING_TYPES.test(value) : isSinkAddress(value);
       if (!blocks) sink.skip(zone ? "a zone type that does not block" : Skip.redirect);
-      sink.domain(name, zone || name === redirected ? Scope.subtree : Scope.exact, blocks ? Effect.block : Effect.gap);
+      sink.domain(
+        name,
+        zone || redirected.delete(name) ? Scope.subtree : Scope.exact,
+        blocks ? Effect.block : Effect.gap,
+      );
     };
   },
 };
