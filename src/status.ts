@@ -42,6 +42,12 @@ export interface Status extends Totals {
   failClosed: boolean;
   rules: number;
   lists: ListReport[];
+  /** The files that it has read them from. */
+  listFiles: string[];
+  /** False if its command line names the lists, so that the config's and blocked/ do not count. */
+  readsBlocked: boolean;
+  config: string;
+  stateDir: string;
   verdicts: Record<Protocol, { allowed: number; blocked: number }>;
   groups: string[];
   pauses: Pause[];

@@ -6,8 +6,10 @@ import { protectedFromLists } from "../daemon/protection.ts";
 import { UserError } from "../errors.ts";
 import { type Explanation, explain } from "../lists/explain.ts";
 import { Rulebook } from "../lists/rulebook.ts";
+import { parseAddress } from "../packet/address.ts";
 import { Policy } from "../policy/policy.ts";
 import { fromLocalTime } from "../policy/timezone.ts";
+import { bansStore, findBan } from "../state/bans.ts";
 import { readLineBatches } from "./input.ts";
 import { COMMON_FLAGS, LIST_FLAG, pathsOf, readRepeated } from "./options.ts";
 import { flush, print, printJson, printNote } from "./output.ts";
@@ -31,7 +33,8 @@ function readTime(text: string): number {
   return offset ? time : fromLocalTime(time, loadTimeZone());
 }
 
-function describe({ name, verdict, rule, list, line, file }: Explanation): string {
+function describe({ name, verdict, rule, list, line, file, ban }: Explanation): string {
+  if (ban) return `${name}: ${verdict} by the ban on ${ban}; "unban" lifts it`;
   if (rule === undefined) return `${name}: ${verdict}`;
   return `${name}: ${verdict} by ${rule} ${file ? `in list ${list} (${file}:${line})` : 'by hand; "forget" undoes it'}`;
 }
@@ -54,7 +57,11 @@ export const check = defineCommand({
     let status = 0;
     const answer = (typed: string): void => {
       try {
-        const result = explain(book, policy, typed, groups, isProtected);
+        const listed = explain(book, policy, typed, groups, isProtected);
+        const address = parseAddress(listed.name);
+        const ban = address && findBan(bansStore(book.options.paths.stateDir).read().bans, address, time);
+        const result: Explanation =
+          ban && !isProtected(address) ? { name: listed.name, verdict: "blocked", ban: ban.address } : listed;
         status = Math.max(status, Number(result.verdict === "blocked"));
         if (args.json) return printJson(result);
         print(describe(result));

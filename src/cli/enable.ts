@@ -1,15 +1,33 @@
 import { defineCommand } from "citty";
+import type { Paths } from "../config/config.ts";
 import { disableList, enableList } from "../lists/links.ts";
 import { COMMON_FLAGS, pathsOf } from "./options.ts";
 import { printNote, printResult } from "./output.ts";
 import { tellDaemon } from "./tell.ts";
+
+/** If one name fails, the daemon still takes up the changes before it. */
+async function changeEach(
+  paths: Paths,
+  names: string[],
+  change: (name: string) => Promise<void> | void,
+): Promise<void> {
+  let changed = false;
+  try {
+    for (const name of names) {
+      await change(name);
+      changed = true;
+    }
+  } finally {
+    if (changed) await tellDaemon(paths, "reload");
+  }
+}
 
 export const enable = defineCommand({
   meta: { name: "enable", description: "Link a list from acl/ into blocked/" },
   args: { list: { type: "positional", valueHint: "...", description: "Lists in acl/, or paths" }, ...COMMON_FLAGS },
   async run({ args }) {
     const paths = pathsOf(args);
-    for (const name of args._) {
+    await changeEach(paths, args._, async (name) => {
       const { source, rules, warnings } = await enableList(paths, name);
       printResult(
         args.json,
@@ -17,8 +35,7 @@ export const enable = defineCommand({
         `enabled ${source.name}, with ${rules} rule${rules === 1 ? "" : "s"}`,
       );
       for (const warning of warnings) printNote("warning", `${source.path}: ${warning}`);
-    }
-    await tellDaemon(paths, "reload");
+    });
   },
 });
 
@@ -27,10 +44,9 @@ export const disable = defineCommand({
   args: { list: { type: "positional", valueHint: "...", description: "Enabled lists" }, ...COMMON_FLAGS },
   async run({ args }) {
     const paths = pathsOf(args);
-    for (const name of args._) {
+    await changeEach(paths, args._, (name) => {
       const list = disableList(paths, name);
       printResult(args.json, { list, enabled: false }, `disabled ${list}`);
-    }
-    await tellDaemon(paths, "reload");
+    });
   },
 });

@@ -32,6 +32,12 @@ async function fetchList(source: Subscribed, runDir: string): Promise<boolean> {
   }
 }
 
+/** A list that the daemon does not know yet takes a reload. */
+async function takeUp({ path }: Subscribed, runDir: string): Promise<void> {
+  const status = await callDaemon(runDir, "rereadList", { path });
+  if (!status.listFiles.includes(path)) await callDaemon(runDir, "reload");
+}
+
 export const update = defineCommand({
   meta: { name: "update", description: "Download the subscribed lists now" },
   args: {
@@ -54,6 +60,7 @@ export const update = defineCommand({
         const result = (await fetchList(source, paths.runDir)) ? "updated" : "unchanged";
         printResult(args.json, { list: source.name, result }, `${source.name}: ${result}`);
         flush();
+        if (findDaemon(paths.runDir)) await takeUp(source, paths.runDir);
       } catch (error) {
         if (!(error instanceof UserError)) throw error;
         if (args.json) printJson({ list: source.name, result: "failed", error: error.message });
@@ -61,7 +68,6 @@ export const update = defineCommand({
         status = 2;
       }
     }
-    if (findDaemon(paths.runDir)) await callDaemon(paths.runDir, "reload");
     return status;
   },
 });

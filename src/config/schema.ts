@@ -42,7 +42,12 @@ function named<const Entry extends v.GenericSchema>(entry: Entry) {
     (value) => !Array.isArray(value),
     "must be tables with names, as in [lists.ads].",
   );
-  return v.optional(v.pipe(isTable, v.record(name, entry, mustBe("tables with names"))), {});
+  // v.record passes over these keys without a word.
+  const isSafe = v.check<Record<string, unknown>, string>(
+    (value) => !["constructor", "prototype", "__proto__"].some((key) => Object.hasOwn(value, key)),
+    'cannot be named "constructor", "prototype" or "__proto__".',
+  );
+  return v.optional(v.pipe(isTable, isSafe, v.record(name, entry, mustBe("tables with names"))), {});
 }
 
 function oneOf<const Choices extends readonly string[]>(choices: Choices) {
@@ -133,7 +138,15 @@ export const ConfigSchema = table({
       ),
     }),
   ),
-  schedules: named(table({ days: v.optional(listOf(oneOf(DAYS)), [...DAYS]), from: clock, to: clock })),
+  schedules: named(
+    table({
+      days: v.optional(v.pipe(listOf(oneOf(DAYS)), v.nonEmpty("must name a day. Leave it out for every day.")), [
+        ...DAYS,
+      ]),
+      from: clock,
+      to: clock,
+    }),
+  ),
   bans: v.optional(
     table({
       duration: v.optional(duration, "1h"),

@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import {
+  chmodSync,
   existsSync,
   lstatSync,
   mkdirSync,
@@ -69,6 +70,8 @@ function locate(root: string, path: string): string {
 function planStep(root: string, entry: Entry, manifest: Manifest, replace: boolean): Step {
   const path = locate(root, entry.path);
   const existing = identifyExisting(path);
+  if (existing === undefined && entry.target && entry.path in manifest.files)
+    return { action: "keep", path, note: "you have turned off the start at boot" };
   if (existing === undefined) return { action: "create", path };
   if (existing === identify(entry)) return { action: "unchanged", path };
   if (entry.starter) return { action: "keep", path, note: "yours" };
@@ -86,7 +89,8 @@ function planStep(root: string, entry: Entry, manifest: Manifest, replace: boole
 function makeDirectory(root: string, path: string, made: string[]): void {
   if (path === "/" || existsSync(join(root, path))) return;
   makeDirectory(root, dirname(path), made);
-  mkdirSync(join(root, path), { mode: 0o755 });
+  mkdirSync(join(root, path));
+  chmodSync(join(root, path), 0o755); // Whatever the umask.
   made.push(path);
 }
 
@@ -147,7 +151,9 @@ export function uninstallFiles(root: string, { files, directories }: Manifest, d
     const path = locate(root, name);
     const existing = identifyExisting(path);
     if (existing === undefined) return [];
-    return [existing === identity ? { action: "remove", path } : { action: "keep", path, note: "you have changed it" }];
+    if (existing !== identity) return [{ action: "keep", path, note: "you have changed it" }];
+    const note = existsSync(`${path}.old`) ? `what it replaced is still there, as ${basename(path)}.old` : undefined;
+    return [{ action: "remove", path, note }];
   });
   if (dryRun) return steps;
   const bookkeeping = [MANIFEST, join(dirname(MANIFEST), ".lock")].map((name) => join(root, name));

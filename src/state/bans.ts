@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import * as v from "valibot";
 import { UserError } from "../errors.ts";
-import { parsePrefix } from "../packet/address.ts";
+import { type Prefix, parsePrefix, prefixContains } from "../packet/address.ts";
 import { Store, Timestamp, toTimestamp } from "./store.ts";
 
 const MAX_RECORDS = 10_000;
@@ -72,11 +72,23 @@ export function addBan(stateDir: string, address: string, reason: string, terms:
   });
 }
 
+/** A running ban that covers the address. */
+export function findBan(bans: readonly Ban[], address: Uint8Array, time: number): Ban | undefined {
+  return bans.find((ban) => isBanned(ban, time) && prefixContains(parsePrefix(ban.address) as Prefix, address));
+}
+
 /** Lifts the ban and clears the record: the owner says that it was wrong. */
 export function removeBan(stateDir: string, address: string): Promise<void> {
   return bansStore(stateDir).update((content) => {
     const kept = content.bans.filter((ban) => ban.address !== address);
-    if (kept.length === content.bans.length) throw new UserError(`${address} is not banned. "bans" lists what is.`);
+    if (kept.length === content.bans.length) {
+      const wider = findBan(kept, (parsePrefix(address) as Prefix).address, Date.now());
+      throw new UserError(
+        wider
+          ? `${address} has no ban of its own. It is in ${wider.address}: unban that.`
+          : `${address} is not banned. "bans" lists what is.`,
+      );
+    }
     content.bans = kept;
   });
 }

@@ -47,7 +47,11 @@ function isOurHost(header: string, hosts: readonly string[]): boolean {
     .toLowerCase()
     .replace(/:\d+$/, "")
     .replace(/^\[(.*)\]$/, "$1");
-  return parseAddress(host) !== undefined || host === "localhost" || hosts.some((name) => name.toLowerCase() === host);
+  return (
+    parseAddress(host) !== undefined ||
+    host === "localhost" ||
+    hosts.some((name) => name.toLowerCase().replace(/:\d+$/, "") === host)
+  );
 }
 
 /** Another site's form cannot send JSON, and its script needs a preflight, which we never answer. */

@@ -101,6 +101,27 @@ describeWith(["binary"], "commands that need no daemon", () => {
     expect(await verdicts(files, "a.example", "b.example")).toEqual(["allowed", "blocked"]);
   });
 
+  test("check and unban name the ban that covers an address", async () => {
+    using files = new Scratch();
+    await files.cli(["ban", "203.0.113.0/24"]);
+    expect((await files.cli(["check", "--json", "203.0.113.9"])).rows()).toEqual([
+      { name: "203.0.113.9", verdict: "blocked", ban: "203.0.113.0/24" },
+    ]);
+    expect((await files.cli(["unban", "203.0.113.9"])).stderr).toContain("It is in 203.0.113.0/24");
+  });
+
+  test("a gzip list is read from a pipe", async () => {
+    const script = `seq -f n%g.example 300000 | gzip | ${BINARY} check n300000.example --list /dev/stdin "$@"`;
+    using files = new Scratch();
+    expect((await run(["sh", "-c", script, "-", ...files.flags])).stdout).toContain("n300000.example: blocked");
+  });
+
+  test("enable and disable say why they cannot", async () => {
+    using files = new Scratch({ "ads.acl.bak": ".a.example", "config.toml": '[lists.ads]\nsource = "ads.acl.bak"' });
+    expect((await files.cli(["enable", "./ads.acl.bak"])).stderr).toContain("Rename it");
+    expect((await files.cli(["disable", "ads"])).stderr).toContain("has [lists.ads]");
+  });
+
   test("commands that run side by side lose nothing", async () => {
     using files = new Scratch();
     const names = Array.from({ length: 12 }, (_, index) => `n${index}.example`);

@@ -29,6 +29,8 @@ test.each([
     '[schedules.night]\nfrom = "9pm"\nto = "07:00"',
     'schedules.night.from is "9pm", but must be a time such as "21:00".',
   ],
+  ['[lists.constructor]\nsource = "x"', 'lists cannot be named "constructor"'],
+  ['[schedules.night]\ndays = []\nfrom = "21:00"\nto = "07:00"', "schedules.night.days must name a day."],
   ['[web]\nlisten = "8099"', 'web.listen is "8099", but must be an address and a port'],
 ])("%j is refused with its file, key and remedy", (text, message) =>
   expect(() => parseConfig(text, "c.toml")).toThrow(`c.toml: ${message}`),

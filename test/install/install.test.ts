@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { existsSync, readFileSync, readlinkSync, symlinkSync } from "node:fs";
+import { existsSync, readFileSync, readlinkSync, rmSync, symlinkSync } from "node:fs";
 import { version } from "../../package.json";
 import { DEFAULT_MARK_MASK, splitMarks } from "../../src/firewall/marks.ts";
 import { FW4_INCLUDE, guardCommand } from "../../src/firewall/offload.ts";
@@ -67,6 +67,16 @@ describeWith(["binary"], "install, in a scratch root", () => {
     expect(await tree(files.file("root"))).toEqual(["./usr/sbin/blockdomainsctl"]);
     expect((await inRoot(files, "install", "--replace")).code).toBe(0);
     expect(text(files.file("root/usr/sbin/blockdomainsctl.old"))).toBe("#!/bin/sh\n");
+    expect((await inRoot(files, "uninstall")).stdout).toContain("still there, as blockdomainsctl.old");
+  });
+
+  test("an upgrade does not turn the start at boot back on", async () => {
+    using files = new Scratch();
+    await inRoot(files, "install");
+    const link = "./etc/systemd/system/multi-user.target.wants/blockdomains.service";
+    rmSync(files.file(`root/${link}`));
+    await inRoot(files, "install");
+    expect(await tree(files.file("root"))).not.toContain(link);
   });
 
   test("a link that leads out of the root is refused", async () => {

@@ -45,6 +45,7 @@ test("a pause does not run on a clock that is set back to before it", () => {
 });
 
 test.each([
+  ["from <HOST>", "from [2001:db8::7]:4711", "2001:db8::7"],
   ["from <HOST>", "from 203.0.113.7.", "203.0.113.7"],
   [".*<HOST>", "from 203.0.113.7 port 22", "203.0.113.7"],
   ["^<HOST>", "203.0.113.7:51234 GET", "203.0.113.7"],
