@@ -31,7 +31,6 @@ export const EPERM = 1;
 export const ENOENT = 2;
 export const EINTR = 4;
 export const EAGAIN = 11;
-export const EBUSY = 16;
 export const EINVAL = 22;
 export const EPROTONOSUPPORT = 93;
 export const ENOBUFS = 105;

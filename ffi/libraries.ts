@@ -6,7 +6,7 @@ import { cString, ENOENT, libc } from "./libc.ts";
 const MFD_CLOEXEC = 1;
 
 /** In the order in which they depend on each other. `probe` is any symbol that the library exports. */
-export const LIBRARIES = [
+const LIBRARIES = [
   { file: "libmnl.so.0", probe: "mnl_attr_put", debian: "libmnl0", openwrt: "libmnl" },
   { file: "libnfnetlink.so.0", probe: "nfnl_open", debian: "libnfnetlink0", openwrt: "libnfnetlink" },
   { file: "libnetfilter_queue.so.1", probe: "nfq_open", debian: "libnetfilter-queue1", openwrt: "libnetfilter-queue" },
@@ -36,7 +36,7 @@ export function preloadLibraries(image: (file: LibraryFile) => Uint8Array | unde
 }
 
 /** Defers `open` to the first use, so that a program which never binds a queue needs no library. */
-export function lazyLibrary<Symbols>(file: LibraryFile, open: (file: string) => { symbols: Symbols }): () => Symbols {
+function lazyLibrary<Symbols>(file: LibraryFile, open: (file: string) => { symbols: Symbols }): () => Symbols {
   let library: { symbols: Symbols } | undefined;
   return () => {
     try {

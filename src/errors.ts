@@ -35,10 +35,7 @@ function editDistance(a: string, b: string): number {
 }
 
 /** The choice that is most like `word`, with their distance in single edits. */
-export function findNearest(
-  word: string,
-  choices: readonly string[],
-): { choice: string; distance: number } | undefined {
+function findNearest(word: string, choices: readonly string[]): { choice: string; distance: number } | undefined {
   const ranked = choices.map((choice) => ({ choice, distance: editDistance(word.slice(0, 64).toLowerCase(), choice) }));
   return ranked.sort((a, b) => a.distance - b.distance)[0];
 }

@@ -16,7 +16,7 @@ die() { say "error: $*" && exit 2; }
 
 # Empty for root, so that `"${SUDO[@]}" command` works for everyone.
 SUDO=()
-[ "$(id -u)" = 0 ] || SUDO=(sudo --preserve-env=CI,BLOCKDOMAINS_CORPUS)
+[ "$(id -u)" = 0 ] || SUDO=(sudo "--preserve-env=CI,BLOCKDOMAINS_CORPUS")
 
 debian_arch() { [ "$1" = x64 ] && echo amd64 || echo arm64; }
 triplet() { [ "$1" = x64 ] && echo x86_64-linux-gnu || echo aarch64-linux-gnu; }

@@ -2,14 +2,12 @@ import { type ArgsDef, defineCommand } from "citty";
 import { loadTimeZone } from "../config/zone.ts";
 import { findGroups } from "../daemon/clients.ts";
 import { Network } from "../daemon/network.ts";
-import { protectedFromLists } from "../daemon/protection.ts";
+import { protectedFrom } from "../daemon/protection.ts";
 import { UserError } from "../errors.ts";
-import { type Explanation, explain } from "../lists/explain.ts";
+import { type Explanation, explain, type IsProtected } from "../lists/explain.ts";
 import { Rulebook } from "../lists/rulebook.ts";
-import { parseAddress } from "../packet/address.ts";
 import { Policy } from "../policy/policy.ts";
 import { fromLocalTime } from "../policy/timezone.ts";
-import { bansStore, findBan } from "../state/bans.ts";
 import { readLineBatches } from "./input.ts";
 import { COMMON_FLAGS, LIST_FLAG, pathsOf, readRepeated } from "./options.ts";
 import { flush, print, printJson, printNote } from "./output.ts";
@@ -33,8 +31,7 @@ function readTime(text: string): number {
   return offset ? time : fromLocalTime(time, loadTimeZone());
 }
 
-function describe({ name, verdict, rule, list, line, file, ban }: Explanation): string {
-  if (ban) return `${name}: ${verdict} by the ban on ${ban}; "unban" lifts it`;
+function describe({ name, verdict, rule, list, line, file }: Explanation): string {
   if (rule === undefined) return `${name}: ${verdict}`;
   return `${name}: ${verdict} by ${rule} ${file ? `in list ${list} (${file}:${line})` : 'by hand; "forget" undoes it'}`;
 }
@@ -51,17 +48,13 @@ export const check = defineCommand({
     let network: Network | undefined;
     const lookAround = (): Network => (network ??= new Network());
     const groups = args.client === undefined ? 0 : findGroups(args.client, book.rules.groups, lookAround());
-    const isProtected = (address: Uint8Array): boolean =>
-      protectedFromLists(lookAround().topology, book.config.bans.never)(address);
+    const isProtected: IsProtected = (from, address) =>
+      protectedFrom(lookAround().topology, book.config.bans.never)(from, address);
 
     let status = 0;
     const answer = (typed: string): void => {
       try {
-        const listed = explain(book, policy, typed, groups, isProtected);
-        const address = parseAddress(listed.name);
-        const ban = address && findBan(bansStore(book.options.paths.stateDir).read().bans, address, time);
-        const result: Explanation =
-          ban && !isProtected(address) ? { name: listed.name, verdict: "blocked", ban: ban.address } : listed;
+        const result = explain(book, policy, typed, groups, isProtected, time);
         status = Math.max(status, Number(result.verdict === "blocked"));
         if (args.json) return printJson(result);
         print(describe(result));

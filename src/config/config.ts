@@ -7,7 +7,7 @@ import { MAX_GROUPS } from "../policy/policy.ts";
 import { type Config, ConfigSchema } from "./schema.ts";
 
 export const DEFAULT_CONFIG = "/etc/blockdomains/config.toml";
-export const DEFAULT_RUN_DIR = "/run/blockdomains";
+const DEFAULT_RUN_DIR = "/run/blockdomains";
 const MAX_CONFIG_BYTES = 1024 * 1024;
 
 /** All absolute. */
@@ -62,7 +62,10 @@ function findSyntaxError(lines: string[]): string | undefined {
 
 /** Bun does not say where a slip is, so we look for the fewest lines that fail in the same way. */
 function parseToml(text: string, file: string): unknown {
-  const lines = text.split(/\r\n?|\n/);
+  // No-break spaces come with text that is copied from a web page. Inside quotes they stay.
+  const lines = text
+    .split(/\r\n?|\n/)
+    .map((line) => line.replace(/("(?:\\.|[^"\\])*"|'[^']*')|\u00a0/g, (_, quoted) => quoted ?? " "));
   const problem = findSyntaxError(lines);
   if (problem === undefined) return Bun.TOML.parse(lines.join("\n"));
   let [good, bad] = [0, lines.length];

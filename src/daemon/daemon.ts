@@ -17,7 +17,7 @@ import { log } from "./log.ts";
 import type { WorkerState } from "./messages.ts";
 import { Network } from "./network.ts";
 import { WorkerPool } from "./pool.ts";
-import { findProtection, protectedFromLists } from "./protection.ts";
+import { findProtection, protectedFrom } from "./protection.ts";
 import { Refresher } from "./refresher.ts";
 import { Serial } from "./serial.ts";
 import {
@@ -223,7 +223,9 @@ export class Daemon {
     const address = bytes.subarray(server, server + addressSize);
     const groups = groupsOf(book.rules.groups, bytes.subarray(client, client + addressSize), mac);
     const match = matchAddress(book, address, policy.listsFor(groups));
-    return match?.blocked && !protectedFromLists(network.topology, book.config.bans.never)(address) ? match : undefined;
+    return match?.blocked && !protectedFrom(network.topology, book.config.bans.never)("lists", address)
+      ? match
+      : undefined;
   }
 
   private adopt(book: Rulebook): void {

@@ -10,7 +10,7 @@ import type { Journal } from "./journal.ts";
 import type { RuleKeeper } from "./keeper.ts";
 import { logRarely } from "./log.ts";
 import type { Network } from "./network.ts";
-import { covers, protectedFromLists } from "./protection.ts";
+import { covers, protectedFrom } from "./protection.ts";
 import { Serial } from "./serial.ts";
 
 /** Does what no verdict on a packet can: cuts open connections, and keeps the kernel's sets of addresses current. */
@@ -59,11 +59,11 @@ export class Enforcer {
   /** The sets act on every packet, but an offloaded connection's packets do not come past them. */
   private async reclaimOffloaded({ book, banned, protection }: AddressFacts, policy: Policy): Promise<void> {
     const isBanned = (address: Uint8Array): boolean => covers(banned, address) && !covers(protection.never, address);
-    const isProtected = protectedFromLists(this.network.topology, book.config.bans.never);
+    const isProtected = protectedFrom(this.network.topology, book.config.bans.never);
     for (const connection of await this.conntrack.select(({ offloaded }) => offloaded)) {
       const [client, server] = [connection.original.source, connection.reply.source];
       const groups = groupsOf(book.rules.groups, client, this.network.macOf(formatAddress(client)));
-      if (!isProtected(server) && matchAddress(book, server, policy.listsFor(groups))?.blocked) {
+      if (!isProtected("lists", server) && matchAddress(book, server, policy.listsFor(groups))?.blocked) {
         this.conntrack.remark(connection, this.marks.block, this.marks.mask);
       } else if (isBanned(client) || isBanned(server)) this.conntrack.remark(connection, 0, 0);
     }

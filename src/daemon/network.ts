@@ -25,7 +25,7 @@ interface Lease {
 }
 
 /** Each line is the expiry, the MAC address (an id, for IPv6), the address, the host name or `*`, and a client id. */
-export function parseLeases(text: string): Lease[] {
+function parseLeases(text: string): Lease[] {
   return text.split("\n").flatMap((line) => {
     const [, mac = "", addressText = "", name = "*"] = line.trim().split(/\s+/);
     const address = parseAddress(addressText);

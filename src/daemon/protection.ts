@@ -1,6 +1,7 @@
 // The addresses that keep the owner from being locked out.
 import type { Topology } from "../../ffi/route.ts";
 import { UserError } from "../errors.ts";
+import type { IsProtected } from "../lists/explain.ts";
 import { formatPrefix, maskByte, type Prefix, parsePrefix, prefixContains } from "../packet/address.ts";
 import { isTooWide, TOO_WIDE } from "../policy/address-table.ts";
 
@@ -46,13 +47,10 @@ export function findProtection({ addresses, uplinks }: Topology, never: readonly
   return { own, never: [...own, ...never], lan: lan.map(({ subnet }) => subnet), attached };
 }
 
-/** A test for the addresses that no list can block. */
-export function protectedFromLists(
-  topology: Topology,
-  neverBanned: readonly Prefix[],
-): (address: Uint8Array) => boolean {
+/** A test for the addresses that no list can block, and the fewer that no ban can. */
+export function protectedFrom(topology: Topology, neverBanned: readonly Prefix[]): IsProtected {
   const { never, lan } = findProtection(topology, neverBanned);
-  return (address) => covers(never, address) || covers(lan, address);
+  return (what, address) => covers(never, address) || (what === "lists" && covers(lan, address));
 }
 
 /** Throws for a ban that could lock the owner out. A wider one may hold never-ban addresses, which the rules exempt. */

@@ -11,7 +11,7 @@ import { findGroups, listDevices } from "./clients.ts";
 import { serveControl } from "./control.ts";
 import { Daemon } from "./daemon.ts";
 import { log, logOutput, logRarely } from "./log.ts";
-import { protectedFromLists } from "./protection.ts";
+import { protectedFrom } from "./protection.ts";
 import { reportStatus } from "./report.ts";
 import type { DaemonOptions } from "./settings.ts";
 import { SUMMARY_INTERVAL } from "./summary.ts";
@@ -73,7 +73,7 @@ function createWebServer(daemon: Daemon): WebServer {
     check: (name, client) => {
       const { book, policy, network } = daemon;
       const groups = client ? findGroups(client, book.rules.groups, network) : 0;
-      return explain(book, policy, name, groups, protectedFromLists(network.topology, book.config.bans.never));
+      return explain(book, policy, name, groups, protectedFrom(network.topology, book.config.bans.never), Date.now());
     },
     setName: (name, action) => thenApply(setOwnNames(stateDir, [name], action)),
     pause: (duration, group) => thenApply(startPause(stateDir, group, duration, Date.now())),

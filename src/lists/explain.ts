@@ -5,6 +5,7 @@ import { parseTypedName } from "../policy/domain.ts";
 import type { Match, RuleList } from "../policy/matcher.ts";
 import type { Policy } from "../policy/policy.ts";
 import { isBlocking, ruleEffect, ruleLine } from "../policy/rule.ts";
+import { bansStore, findBan } from "../state/bans.ts";
 import type { Rulebook } from "./rulebook.ts";
 import { describeSource } from "./sources.ts";
 
@@ -41,21 +42,28 @@ export function matchAddress(book: Rulebook, address: Uint8Array, lists: readonl
   return matches.find(({ blocked }) => !blocked) ?? matches[0];
 }
 
-/** `groups` is the client's mask. `isProtected` says which addresses no list can block. */
+export type IsProtected = (from: "lists" | "bans", address: Uint8Array) => boolean;
+
+/** `groups` is the client's mask. */
 export function explain(
   book: Rulebook,
   policy: Policy,
   typed: string,
   groups: number,
-  isProtected: (address: Uint8Array) => boolean,
+  isProtected: IsProtected,
+  time: number,
 ): Explanation {
   const name = parseTypedName(typed);
   if (name === undefined) throw new UserError(`"${typed.slice(0, 300)}" is not a domain name, a URL or an address.`);
   const address = parseAddress(name);
+  const ban = address && findBan(bansStore(book.options.paths.stateDir).read().bans, address, time)?.address;
+  if (ban && !isProtected("bans", address))
+    return { name, verdict: "blocked", ban, notes: [`${ban} is banned; "unban" lifts that`] };
   const notes: string[] = [];
   const find = (lists: readonly RuleList[]): Match | undefined => {
     const listed = address && matchAddress(book, address, lists);
-    if (!listed?.blocked || !address || !isProtected(address)) return listed ?? policy.matcher.match(name, lists);
+    if (!listed?.blocked || !address || !isProtected("lists", address))
+      return listed ?? policy.matcher.match(name, lists);
     notes.push(
       `list ${listed.list.name} covers it, but this machine, its LAN and the never-ban list are never blocked`,
     );

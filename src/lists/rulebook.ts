@@ -15,7 +15,7 @@ import { type LoadedList, loadList } from "./load.ts";
 import { findSources } from "./sources.ts";
 
 /** What `check` and the log call the names that the owner has blocked or allowed by hand. */
-export const OWN_LIST = "(own)";
+const OWN_LIST = "(own)";
 
 export interface RulebookOptions {
   paths: Paths;

@@ -1,7 +1,7 @@
 import type { Frame } from "./capture.ts";
 
 /** What `findIpHeader` answers in place of an offset. */
-export const NOT_IP = -1;
+const NOT_IP = -1;
 export const UNKNOWN_LINK = -2;
 
 const LINKTYPE = { null: 0, ethernet: 1, ppp: 9, pppHdlc: 50, loop: 108, sll: 113, nflog: 239, sll2: 276 };

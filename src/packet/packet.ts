@@ -4,12 +4,12 @@ export const SYN = 0x02;
 export const RST = 0x04;
 export const ACK = 0x10;
 
-export const IPV4_HEADER = 20;
+const IPV4_HEADER = 20;
 export const IPV6_HEADER = 40;
-export const UDP_HEADER = 8;
+const UDP_HEADER = 8;
 const TCP_HEADER = 20;
 
-export const IPV6_FRAGMENT = 44;
+const IPV6_FRAGMENT = 44;
 const IPV6_HOP_BY_HOP = 0;
 const IPV6_ROUTING = 43;
 const IPV6_DESTINATION = 60;

@@ -1,7 +1,7 @@
 // Thompson's construction. A match costs at most the name's length times the pattern's states: no backtracking.
 import { PatternError, type Regex } from "./regex.ts";
 
-export const MAX_STATES = 2048;
+const MAX_STATES = 2048;
 
 /** A state is three words: an operation, its argument, and the next state. */
 const Op = { match: 0, char: 1, set: 2, split: 3, start: 4, end: 5, boundary: 6 } as const;

@@ -3,9 +3,9 @@ import { escapeByte, isPlain, lowerCase, MAX_NAME } from "./name.ts";
 import { Expect, type Reading, Status } from "./reading.ts";
 
 export const DNS_PORT = 53;
-export const DNS_HEADER = 12;
+const DNS_HEADER = 12;
 /** A record's type, class, time to live and data length. */
-export const RECORD_FIELDS = 10;
+const RECORD_FIELDS = 10;
 
 const QR = 0x80;
 const OPCODE = 0x78;

@@ -39,7 +39,7 @@ export function isBanned(ban: Ban, time: number): boolean {
   return time < Date.parse(ban.until);
 }
 
-export function decayedOffences(ban: Ban, time: number, halfLife: number): number {
+function decayedOffences(ban: Ban, time: number, halfLife: number): number {
   return ban.offences * 0.5 ** (Math.max(0, time - Date.parse(ban.since)) / halfLife);
 }
 

@@ -2,17 +2,18 @@
 import { cpus, release } from "node:os";
 import { parseArgs } from "node:util";
 import { Scratch } from "../support/programs.ts";
+import { measureFlood } from "./flood.ts";
 import { compileHelpers, writeNames } from "./rig.ts";
 import { measureFlows, measureLists } from "./scaling.ts";
 import { soak } from "./soak.ts";
 import { measureSpeed } from "./speed.ts";
 
-const PARTS = { speed: measureSpeed, lists: measureLists, flows: measureFlows, soak };
+const PARTS = { speed: measureSpeed, lists: measureLists, flows: measureFlows, flood: measureFlood, soak };
 const { values, positionals } = parseArgs({
   options: { rounds: { type: "string", default: "9" }, plot: { type: "boolean" } },
   allowPositionals: true,
 });
-const chosen = positionals.length > 0 ? positionals : ["speed", "lists", "flows"];
+const chosen = positionals.length > 0 ? positionals : ["speed", "lists", "flows", "flood"];
 if (!chosen.every((part) => part in PARTS)) throw new Error(`the parts are ${Object.keys(PARTS).join(", ")}`);
 
 await compileHelpers();

@@ -104,7 +104,7 @@ describeWith(["binary"], "commands that need no daemon", () => {
   test("check and unban name the ban that covers an address", async () => {
     using files = new Scratch();
     await files.cli(["ban", "203.0.113.0/24"]);
-    expect((await files.cli(["check", "--json", "203.0.113.9"])).rows()).toEqual([
+    expect((await files.cli(["check", "--json", "203.0.113.9"])).rows()).toMatchObject([
       { name: "203.0.113.9", verdict: "blocked", ban: "203.0.113.0/24" },
     ]);
     expect((await files.cli(["unban", "203.0.113.9"])).stderr).toContain("It is in 203.0.113.0/24");

@@ -44,6 +44,7 @@ test.each([
   (text) => `\ufeff${text}`,
   (text) => text.replaceAll("\n", "\r\n"),
   (text) => Buffer.from(`\ufeff${text}`, "utf16le"),
+  (text) => text.replaceAll(" ", "\u00a0"),
   (text) => Buffer.from(text, "latin1"),
 ])("a config as editors save it (%#)", (save) => {
   using files = new Scratch({ "config.toml": save('# Grüße\n[filter]\naction = "drop"\n') });

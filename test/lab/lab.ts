@@ -24,7 +24,7 @@ const MAX_KEPT_OUTPUT = 4_000_000;
 let labs = 0;
 
 /** A program in the background, with what it has written so far. */
-export class Process {
+class Process {
   output = "";
 
   constructor(command, options = {}) {

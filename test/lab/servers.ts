@@ -7,7 +7,7 @@ export const NGINX = `${TOOLS}/sbin/nginx`;
 export const BLOCKED = "blocked.example";
 export const ALLOWED = "allowed.example";
 /** An ECH configuration list, as far as DNS cares: opaque bytes. */
-export const ECH_VALUE = "0006fe0d0002abcd";
+const ECH_VALUE = "0006fe0d0002abcd";
 
 export function certificate({ scratch }) {
   scratch.certificate ??= makeCertificate(scratch);
@@ -105,7 +105,7 @@ export async function startQuic(lab, port = 4433, address = SERVER[4]) {
   await listening(lab.server, "udp", port);
 }
 
-export const bracket = (address) => (address.includes(":") ? `[${address}]` : address);
+const bracket = (address) => (address.includes(":") ? `[${address}]` : address);
 
 /** "served", "reset", "refused" or "timeout"; otherwise all that curl said. */
 export async function visit(host, url, { address = SERVER[4], seconds = 5, flags = [] } = {}) {

@@ -65,7 +65,7 @@ export function dnsMessage(name, { id = 0x1234, type = 1, answers, additional = 
   return bytes(header, dnsName(name), u16(type), u16(1), ...(answers ?? []), ...additional);
 }
 
-export const varint = (value) =>
+const varint = (value) =>
   value < 64 ? Buffer.of(value) : value < 16_384 ? u16(value | 0x4000) : u32(value | 0x80000000);
 export const cryptoFrame = (offset, data) => bytes(6, varint(offset), varint(data.length), data);
 

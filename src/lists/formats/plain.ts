@@ -7,7 +7,7 @@ import { globToRegex } from "./glob.ts";
 const URL_LINE = /^(?:https?|ftp|wss?):\/\/(?:[^/@]*@)?(\[[\da-f:.]+\]|[^/?#:*^|$]+)(?::\d+)?([/?#].*)?$/i;
 
 /** False if the text is no address or prefix. */
-export function readAddress(text: string, sink: Sink): boolean {
+function readAddress(text: string, sink: Sink): boolean {
   const prefix = parsePrefix(text.replace(/^\[(.*)\]$/, "$1"));
   if (prefix) sink.address(prefix);
   return prefix !== undefined;
