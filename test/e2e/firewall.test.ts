@@ -181,8 +181,9 @@ describeWith(LAB, "firewall rules", () => {
        iptables -t mangle -A ${chain} -m mark ! --mark 0 -j ACCEPT
        iptables -t mangle -A ${chain} -p tcp --dport 9200 -j MARK --set-mark 1
        iptables -t mangle -A ${chain} -j CONNMARK --save-mark
-       ip rule add fwmark 1 lookup main pref 100; ip rule add fwmark 1/1 blackhole pref 101`,
-      `iptables -t mangle -F ${chain}; ip rule del pref 100; ip rule del pref 101`,
+       ip rule add fwmark 1 lookup main pref 100; ip rule add fwmark 1/1 lookup 7 pref 101
+       ip route add default dev lan1 table 7`,
+      `iptables -t mangle -F ${chain}; ip rule del pref 100; ip rule del pref 101; ip route flush table 7`,
     );
     await using _ = await suite.filter();
     const { near, far } = await suite.lab.pair(suite[from], { port: 9200 });
