@@ -14,6 +14,8 @@ import { openLog, openQueue } from "./sources.ts";
 const TURN = 500;
 /** In packets. The collector counts the lists as its heap, and would let as much garbage pile up again. */
 const COLLECTION_INTERVAL = 16_384;
+/** A message that needs a buffer leaves about as much garbage as this many ordinary packets. */
+const BUFFER_WEIGHT = 16;
 const ERROR_INTERVAL = 10_000;
 const MAX_FINAL_BATCHES = 1000;
 
@@ -81,8 +83,9 @@ class PacketLoop {
       counters[Counter.overflowed] += source.lost - lost;
       counters[Counter.overruns] += source.overruns - overruns;
       counters[Counter.turns]++;
-      if (counters[Counter.packets] >= this.nextCollection) {
-        this.nextCollection = counters[Counter.packets] + COLLECTION_INTERVAL;
+      const work = counters[Counter.packets] + BUFFER_WEIGHT * counters[Counter.buffered];
+      if (work >= this.nextCollection) {
+        this.nextCollection = work + COLLECTION_INTERVAL;
         Bun.gc(true);
       }
     }

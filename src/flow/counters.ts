@@ -13,8 +13,10 @@ export const Counter = {
   patternLimit: 9,
   /** Turns of the packet loop: the sign that it is alive. */
   turns: 10,
+  /** Messages that needed a buffer: those in several pieces, and all of QUIC. */
+  buffered: 11,
   /** Followed by allowed and blocked for each of PROTOCOLS. */
-  verdicts: 11,
+  verdicts: 12,
 } as const;
 
 export function createCounters(): Float64Array {

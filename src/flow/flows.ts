@@ -23,7 +23,7 @@ export class Flows {
   private nextExpiry = 0;
 
   constructor(counters: Float64Array) {
-    this.pending = new PendingStore((slot, pending) => {
+    this.pending = new PendingStore(counters, (slot, pending) => {
       if (pending.misses === 0) counters[Counter.forgotten]++;
       this.loseAnchor(slot);
     });

@@ -1,6 +1,7 @@
 import type { Packet } from "../packet/packet.ts";
 import type { InitialKeys } from "../protocol/quic-keys.ts";
 import { Assembly } from "./assembly.ts";
+import { Counter } from "./counters.ts";
 import { MAX_PENDING, MAX_PENDING_AGE, MAX_PENDING_PER_CLIENT } from "./limits.ts";
 
 /** A share of the budget. Its slots are in the order of their age. */
@@ -32,9 +33,11 @@ export class PendingStore {
   private readonly bySlot = new Map<number, Pending>();
   private readonly clients = new Map<string, Account>();
   private readonly all: Account = { slots: new Set(), bytes: 0 };
+  private readonly counters: Float64Array;
   private readonly onForget: (slot: number, pending: Pending) => void;
 
-  constructor(onForget: (slot: number, pending: Pending) => void) {
+  constructor(counters: Float64Array, onForget: (slot: number, pending: Pending) => void) {
+    this.counters = counters;
     this.onForget = onForget;
   }
 
@@ -53,6 +56,7 @@ export class PendingStore {
     account.slots.add(slot);
     this.all.slots.add(slot);
     this.bySlot.set(slot, pending);
+    this.counters[Counter.buffered]++;
     return pending;
   }
 

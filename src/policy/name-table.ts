@@ -3,7 +3,7 @@ import { type FingerprintKey, fingerprintBytes } from "./fingerprint.ts";
 export const MAX_NAMES = 30_000_000;
 /** While a table is built, an entry is three words: high, low and rule. */
 const WORDS = 3;
-const GROWTH = 16_384;
+const BATCH = 4096;
 const ENTRIES_PER_BUCKET = 4;
 
 /**
@@ -36,26 +36,26 @@ export class NameTableBuilder {
   size = 0;
   private readonly key: FingerprintKey;
   /** Address space until it is used. Unlike memory from the allocator, it goes back to the system when it shrinks. */
-  private readonly memory = new ArrayBuffer(0, { maxByteLength: 4 * WORDS * (MAX_NAMES + GROWTH) });
-  private entries = new Int32Array(0);
+  private readonly memory = new ArrayBuffer(0, { maxByteLength: 4 * WORDS * MAX_NAMES });
+  /** Single words of a resizable buffer are slow to reach, so entries pass in and out through this. */
+  private readonly batch = new Int32Array(WORDS * BATCH);
+  private used = 0;
 
   constructor(key: FingerprintKey) {
     this.key = key;
   }
 
   add(bytes: Uint8Array, start: number, end: number, rule: number): void {
-    const at = WORDS * this.size++;
-    if (at === this.entries.length) {
-      this.memory.resize(4 * (at + WORDS * GROWTH));
-      this.entries = new Int32Array(this.memory, 0, at + WORDS * GROWTH);
-    }
-    fingerprintBytes(this.key, bytes, start, end, this.entries, at);
-    this.entries[at + 2] = rule;
+    fingerprintBytes(this.key, bytes, start, end, this.batch, this.used);
+    this.batch[this.used + 2] = rule;
+    this.size++;
+    this.used += WORDS;
+    if (this.used === WORDS * BATCH) this.storeBatch();
   }
 
   /** A counting sort. */
   build(): NameTable {
-    const { size, entries } = this;
+    const { size, batch } = this;
     const count = Math.ceil((size + 1) / ENTRIES_PER_BUCKET);
     const shared = new SharedArrayBuffer(4 * (count + 1) + 10 * size);
     const buckets = new Int32Array(shared, 0, count + 1);
@@ -63,15 +63,34 @@ export class NameTableBuilder {
     const rules = new Int32Array(shared, low.byteOffset + 4 * size, size);
     const high = new Uint16Array(shared, rules.byteOffset + 4 * size, size);
 
-    for (let at = 0; at < WORDS * size; at += WORDS) buckets[bucketOf(entries[at], count)]++;
-    for (let bucket = 1; bucket <= count; bucket++) buckets[bucket] += buckets[bucket - 1];
-    for (let at = WORDS * (size - 1); at >= 0; at -= WORDS) {
-      const entry = --buckets[bucketOf(entries[at], count)];
-      high[entry] = entries[at];
-      low[entry] = entries[at + 1];
-      rules[entry] = entries[at + 2];
+    this.storeBatch();
+    for (let first = 0; first < size; first += BATCH) {
+      for (let at = this.loadBatch(first) - WORDS; at >= 0; at -= WORDS) buckets[bucketOf(batch[at], count)]++;
     }
-    this.memory.resize(0);
+    for (let bucket = 1; bucket <= count; bucket++) buckets[bucket] += buckets[bucket - 1];
+    for (let first = size - (size % BATCH); first >= 0; first -= BATCH) {
+      for (let at = this.loadBatch(first) - WORDS; at >= 0; at -= WORDS) {
+        const entry = --buckets[bucketOf(batch[at], count)];
+        high[entry] = batch[at];
+        low[entry] = batch[at + 1];
+        rules[entry] = batch[at + 2];
+      }
+      this.memory.resize(4 * WORDS * first);
+    }
     return { buckets, low, high, rules };
+  }
+
+  private storeBatch(): void {
+    const { memory, used } = this;
+    memory.resize(4 * WORDS * this.size);
+    new Int32Array(memory, memory.byteLength - 4 * used, used).set(this.batch.subarray(0, used));
+    this.used = 0;
+  }
+
+  /** Returns how many words it holds. */
+  private loadBatch(first: number): number {
+    const words = WORDS * Math.min(BATCH, this.size - first);
+    this.batch.set(new Int32Array(this.memory, 4 * WORDS * first, words));
+    return words;
   }
 }

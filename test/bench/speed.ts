@@ -57,11 +57,15 @@ async function compareLatency(rigs, rounds) {
   );
 }
 
-async function describeCosts(rig) {
-  const { lab, filter } = rig;
+async function countQueued(rig) {
+  const { lab } = rig;
   const download = (scheme) =>
     lab.router.countQueued(() => rig.client("curl", "-sk", "-o", "/dev/null", `${scheme}://${ALLOWED}/files/big`));
-  const quic = await lab.router.countQueued(() => rig.bulkQuic());
+  return [await download("https"), await download("http"), await lab.router.countQueued(() => rig.bulkQuic())];
+}
+
+async function describeCosts(rig, queued) {
+  const { lab, filter } = rig;
   await rig.connections("http");
   const memory = memoryOf(filter.pid);
   const stream = await Stream.open(lab, lab.client, "tls", "video.example");
@@ -71,10 +75,7 @@ async function describeCosts(rig) {
   printTable(
     ["", "measured"],
     [
-      [
-        "packets queued for a 200 MB download: TLS, plain HTTP, QUIC",
-        `${await download("https")}, ${await download("http")}, ${quic}`,
-      ],
+      ["packets queued for a 200 MB download: TLS, plain HTTP, QUIC", queued.join(", ")],
       [
         "the daemon's CPU time for an HTTP connection, the kernel's work on its behalf included",
         `${rig.cpuPerConnection.toFixed(0)} µs`,
@@ -89,9 +90,10 @@ export async function measureSpeed({ rounds, list, plot }) {
   await using stack = new AsyncDisposableStack();
   const rigs = [];
   for (const kind of ["none", "floor", "blockdomains", "proxy"]) rigs.push(stack.use(await Rig.create(kind, { list })));
+  const queued = await countQueued(rigs[2]); // First, while no earlier connection can send a stray packet.
   const plotted = await compareRates(rigs, rounds);
   await compareLatency(rigs, rounds);
-  await describeCosts(rigs[2]);
+  await describeCosts(rigs[2], queued);
   const { overflows, errors, eventsLost } = await rigs[2].filter.status();
   if (overflows + errors + eventsLost > 0)
     throw new Error(`the filter did not keep up: ${JSON.stringify({ overflows, errors, eventsLost })}`);
