@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { hasNetAdmin, refusal, SystemError } from "./errors.ts";
 import { EPERM } from "./libc.ts";
+import { NETLINK_NETFILTER } from "./netlink.ts";
 
 /** One line of /proc/net/netfilter/nfnetlink_queue. The kernel counts no packet that it fails open. */
 export interface QueueCounters {
@@ -16,8 +17,6 @@ export interface QueueCounters {
   /** The newest packet's id, which is also the number of packets queued so far. */
   lastId: number;
 }
-
-const NETLINK_NETFILTER = 12;
 
 function readRows(file: string): number[][] {
   try {

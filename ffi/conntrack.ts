@@ -6,6 +6,7 @@ import {
   findAttribute,
   NETLINK_NETFILTER,
   NetlinkSocket,
+  NFGENMSG_SIZE,
   NLM_F_CREATE,
   nested,
 } from "./netlink.ts";
@@ -44,7 +45,6 @@ const IPS = {
 const TCP_CONNTRACK_ESTABLISHED = 3;
 const IP_CT_TCP_FLAG_BE_LIBERAL = 8;
 const IPPROTO_TCP = 6;
-const NFGENMSG_SIZE = 4;
 /** For a remade entry, until its next packet sets the usual time-out. */
 const REMADE_SECONDS = 3600;
 

@@ -1,4 +1,4 @@
-import { findAttribute, NETLINK_NETFILTER, NetlinkSocket } from "./netlink.ts";
+import { findAttribute, NETLINK_NETFILTER, NetlinkSocket, NFGENMSG_SIZE } from "./netlink.ts";
 
 const NFNL_SUBSYS_NFTABLES = 10;
 const NFT_MSG_GETGEN = 16;
@@ -10,8 +10,8 @@ let socket: NetlinkSocket | undefined;
 export function readRulesetGeneration(): number | undefined {
   socket ??= new NetlinkSocket(NETLINK_NETFILTER);
   let generation: number | undefined;
-  socket.request((NFNL_SUBSYS_NFTABLES << 8) | NFT_MSG_GETGEN, 0, [new Uint8Array(4)], (_type, body) => {
-    generation = findAttribute(body, NFTA_GEN_ID, 4)?.readUInt32BE(0);
+  socket.request((NFNL_SUBSYS_NFTABLES << 8) | NFT_MSG_GETGEN, 0, [new Uint8Array(NFGENMSG_SIZE)], (_type, body) => {
+    generation = findAttribute(body, NFTA_GEN_ID, NFGENMSG_SIZE)?.readUInt32BE(0);
   });
   return generation;
 }

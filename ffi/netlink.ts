@@ -17,11 +17,13 @@ export const NETLINK_NETFILTER = 12;
 export const NLM_F_DUMP = 0x300;
 export const NLM_F_CREATE = 0x400;
 
-const NLM_F_REQUEST = 1;
+export const NLM_F_REQUEST = 1;
 const NLM_F_ACK = 4;
 const NLMSG_ERROR = 2;
 const NLMSG_DONE = 3;
-const NLMSG_HDRLEN = 16;
+export const NLMSG_HDRLEN = 16;
+/** struct nfgenmsg, with which the body of every netfilter message begins. */
+export const NFGENMSG_SIZE = 4;
 const NLA_F_NESTED = 0x8000;
 const NLA_TYPE_MASK = 0x3fff;
 /** The kernel fills at most 32 KiB of a dump at a time. */

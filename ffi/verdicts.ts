@@ -2,6 +2,7 @@ import { type Pointer, ptr } from "bun:ffi";
 import { checked } from "./errors.ts";
 import { allocatePinned, libc } from "./libc.ts";
 import { netfilterQueue } from "./libraries.ts";
+import { NFGENMSG_SIZE, NLM_F_REQUEST, NLMSG_HDRLEN } from "./netlink.ts";
 import { MAX_COPY_RANGE } from "./receiver.ts";
 
 export const Verdict = { drop: 0, accept: 1, repeat: 4 } as const;
@@ -11,9 +12,7 @@ export type Verdict = (typeof Verdict)[keyof typeof Verdict];
 const CAPACITY = 128 * 1024;
 const NFNL_SUBSYS_QUEUE = 3;
 const NFQNL_MSG_VERDICT = 1;
-const NLM_F_REQUEST = 1;
-/** struct nlmsghdr and struct nfgenmsg. */
-const HEADER_SIZE = 16 + 4;
+const HEADER_SIZE = NLMSG_HDRLEN + NFGENMSG_SIZE;
 /** The header, the verdict, the mark, and the payload's attribute header and padding. */
 const OVERHEAD = HEADER_SIZE + 12 + 8 + 8;
 

@@ -1,7 +1,7 @@
 import { defineCommand } from "citty";
 import { readTopology } from "../../ffi/route.ts";
 import { loadConfig } from "../config/config.ts";
-import { formatDuration } from "../config/units.ts";
+import { formatCount, formatDuration } from "../config/units.ts";
 import { findProtection, refuseBan } from "../daemon/protection.ts";
 import { UserError } from "../errors.ts";
 import { formatPrefix } from "../packet/address.ts";
@@ -64,8 +64,7 @@ export const ban = defineCommand({
           const running = bansStore(paths.stateDir)
             .read()
             .bans.some((old) => old.address === address && isBanned(old, Date.now()));
-          if (!running)
-            await impose(address, args.reason ?? `${strikes} log line${strikes === 1 ? "" : "s"} like: ${line}`);
+          if (!running) await impose(address, args.reason ?? `${formatCount(strikes, "log line")} like: ${line}`);
         } catch (error) {
           if (!(error instanceof UserError)) throw error;
           printNote("warning", error.message);

@@ -2,7 +2,7 @@ import { type ArgsDef, defineCommand } from "citty";
 import { loadTimeZone } from "../config/zone.ts";
 import { findGroups } from "../daemon/clients.ts";
 import { Network } from "../daemon/network.ts";
-import { protectedFrom } from "../daemon/protection.ts";
+import { findProtection, protectedFrom } from "../daemon/protection.ts";
 import { UserError } from "../errors.ts";
 import { type Explanation, explain, type IsProtected } from "../lists/explain.ts";
 import { Rulebook } from "../lists/rulebook.ts";
@@ -49,7 +49,7 @@ export const check = defineCommand({
     const lookAround = (): Network => (network ??= new Network());
     const groups = args.client === undefined ? 0 : findGroups(args.client, book.rules.groups, lookAround());
     const isProtected: IsProtected = (from, address) =>
-      protectedFrom(lookAround().topology, book.config.bans.never)(from, address);
+      protectedFrom(findProtection(lookAround().topology, book.config.bans.never))(from, address);
 
     let status = 0;
     const answer = (typed: string): void => {

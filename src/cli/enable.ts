@@ -1,5 +1,6 @@
 import { defineCommand } from "citty";
 import type { Paths } from "../config/config.ts";
+import { formatCount } from "../config/units.ts";
 import { disableList, enableList } from "../lists/links.ts";
 import { COMMON_FLAGS, pathsOf } from "./options.ts";
 import { printNote, printResult } from "./output.ts";
@@ -32,7 +33,7 @@ export const enable = defineCommand({
       printResult(
         args.json,
         { list: source.name, enabled: true, rules },
-        `enabled ${source.name}, with ${rules} rule${rules === 1 ? "" : "s"}`,
+        `enabled ${source.name}, with ${formatCount(rules, "rule")}`,
       );
       for (const warning of warnings) printNote("warning", `${source.path}: ${warning}`);
     });

@@ -1,6 +1,6 @@
 import { defineCommand } from "citty";
 import { loadConfig } from "../config/config.ts";
-import { formatDuration } from "../config/units.ts";
+import { formatCount, formatDuration } from "../config/units.ts";
 import { UserError } from "../errors.ts";
 import { loadList } from "../lists/load.ts";
 import { type ListReport, reportList } from "../lists/report.ts";
@@ -11,7 +11,7 @@ import { print, printJson, printNote } from "./output.ts";
 
 export function summariseList({ name, format, rules, action, groups, schedule, age, error }: ListReport): string {
   return [
-    `${name}: ${rules} rule${rules === 1 ? "" : "s"}`,
+    `${name}: ${formatCount(rules, "rule")}`,
     `${format} format`,
     action === "allow" && "allows",
     groups && `for ${groups.join(" and ")}`,

@@ -1,11 +1,12 @@
 import { defineCommand } from "citty";
+import { formatCount } from "../config/units.ts";
 import { callDaemon } from "../daemon/control.ts";
 import { COMMON_FLAGS, pathsOf } from "./options.ts";
 import { printNote, printResult } from "./output.ts";
 
 export async function reloadDaemon(runDir: string, json?: boolean): Promise<void> {
   const { rules, warnings } = await callDaemon(runDir, "reload");
-  printResult(json, { rules, warnings }, `reloaded: ${rules} rule${rules === 1 ? "" : "s"}`);
+  printResult(json, { rules, warnings }, `reloaded: ${formatCount(rules, "rule")}`);
   for (const warning of warnings) printNote("warning", warning);
 }
 

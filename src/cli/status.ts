@@ -1,5 +1,5 @@
 import { defineCommand } from "citty";
-import { formatDuration, formatSize } from "../config/units.ts";
+import { formatCount, formatDuration, formatSize } from "../config/units.ts";
 import { callDaemon, NotRunning } from "../daemon/control.ts";
 import { type Status, TOTALS, type Totals } from "../status.ts";
 import { summariseList } from "./lists.ts";
@@ -25,7 +25,7 @@ function printStatus(status: Status): void {
     ),
     [
       "back end",
-      `${backend}, queue ${queue}, ${workers} worker${workers === 1 ? "" : "s"}, action ${action}, fails ${failClosed ? "closed" : "open"}`,
+      `${backend}, queue ${queue}, ${formatCount(workers, "worker")}, action ${action}, fails ${failClosed ? "closed" : "open"}`,
     ],
     ...rows("lists", status.lists.map(summariseList)),
     ...rows("bans", status.bans > 0 ? [String(status.bans)] : []),

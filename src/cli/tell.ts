@@ -1,4 +1,3 @@
-import { resolve } from "node:path";
 import type { Paths } from "../config/config.ts";
 import { callDaemon, NotRunning } from "../daemon/control.ts";
 import type { Status } from "../status.ts";
@@ -9,9 +8,9 @@ type Method = "reload" | "rereadState";
 /** Why the running daemon does not see what was just changed, if it does not. */
 function findMismatch(paths: Paths, status: Status, method: Method): string | undefined {
   if (method === "rereadState")
-    return status.stateDir === resolve(paths.stateDir) ? undefined : `keeps its state in ${status.stateDir}`;
+    return status.stateDir === paths.stateDir ? undefined : `keeps its state in ${status.stateDir}`;
   if (!status.readsBlocked) return "uses only the lists on its command line";
-  return status.config === resolve(paths.config) ? undefined : `uses ${status.config}`;
+  return status.config === paths.config ? undefined : `uses ${status.config}`;
 }
 
 /** Has the daemon take up a change that is stored. Without a daemon that is no error: the next start takes it up. */

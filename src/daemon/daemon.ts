@@ -223,7 +223,7 @@ export class Daemon {
     const address = bytes.subarray(server, server + addressSize);
     const groups = groupsOf(book.rules.groups, bytes.subarray(client, client + addressSize), mac);
     const match = matchAddress(book, address, policy.listsFor(groups));
-    return match?.blocked && !protectedFrom(network.topology, book.config.bans.never)("lists", address)
+    return match?.blocked && !protectedFrom(findProtection(network.topology, book.config.bans.never))("lists", address)
       ? match
       : undefined;
   }

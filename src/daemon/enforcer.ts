@@ -58,8 +58,8 @@ export class Enforcer {
 
   /** The sets act on every packet, but an offloaded connection's packets do not come past them. */
   private async reclaimOffloaded({ book, banned, protection }: AddressFacts, policy: Policy): Promise<void> {
-    const isBanned = (address: Uint8Array): boolean => covers(banned, address) && !covers(protection.never, address);
-    const isProtected = protectedFrom(this.network.topology, book.config.bans.never);
+    const isProtected = protectedFrom(protection);
+    const isBanned = (address: Uint8Array): boolean => covers(banned, address) && !isProtected("bans", address);
     for (const connection of await this.conntrack.select(({ offloaded }) => offloaded)) {
       const [client, server] = [connection.original.source, connection.reply.source];
       const groups = groupsOf(book.rules.groups, client, this.network.macOf(formatAddress(client)));

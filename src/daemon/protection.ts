@@ -2,7 +2,7 @@
 import type { Topology } from "../../ffi/route.ts";
 import { UserError } from "../errors.ts";
 import type { IsProtected } from "../lists/explain.ts";
-import { formatPrefix, maskByte, type Prefix, parsePrefix, prefixContains } from "../packet/address.ts";
+import { formatPrefix, type Prefix, parsePrefix, prefixContains, toPrefix } from "../packet/address.ts";
 import { isTooWide, TOO_WIDE } from "../policy/address-table.ts";
 
 const parseAll = (texts: string[]): Prefix[] => texts.map((text) => parsePrefix(text) as Prefix);
@@ -40,7 +40,7 @@ export function findProtection({ addresses, uplinks }: Topology, never: readonly
     return {
       link,
       own: address,
-      subnet: { address: address.map((byte, index) => byte & maskByte(length, index)), length },
+      subnet: toPrefix(address, length),
     };
   });
   const lan = attached.filter(({ link, own }) => covers(PRIVATE, own) || (uplinks.size > 0 && !uplinks.has(link)));
@@ -48,8 +48,7 @@ export function findProtection({ addresses, uplinks }: Topology, never: readonly
 }
 
 /** A test for the addresses that no list can block, and the fewer that no ban can. */
-export function protectedFrom(topology: Topology, neverBanned: readonly Prefix[]): IsProtected {
-  const { never, lan } = findProtection(topology, neverBanned);
+export function protectedFrom({ never, lan }: Protection): IsProtected {
   return (what, address) => covers(never, address) || (what === "lists" && covers(lan, address));
 }
 

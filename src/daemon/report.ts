@@ -1,4 +1,3 @@
-import { resolve } from "node:path";
 import { readQueueCounters } from "../../ffi/index.ts";
 import { version } from "../../package.json";
 import { Counter, verdictCounter } from "../flow/counters.ts";
@@ -69,8 +68,8 @@ export function reportStatus(daemon: Daemon): Status {
     lists: book.lists.map((list) => reportList(list, now)),
     listFiles: book.lists.map(({ source }) => source.path),
     readsBlocked: options.files.length === 0,
-    config: resolve(options.paths.config),
-    stateDir: resolve(options.paths.stateDir),
+    config: options.paths.config,
+    stateDir: options.paths.stateDir,
     verdicts: Object.fromEntries(verdicts),
     groups: Object.keys(book.config.groups),
     pauses: book.pauses.filter((pause) => isRunning(pause, now)),

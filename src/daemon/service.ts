@@ -1,5 +1,7 @@
 // The daemon as a process: its signals, timers, sockets and service manager.
+
 import { sendUnixDatagram } from "../../ffi/process.ts";
+import { formatCount } from "../config/units.ts";
 import { describeError } from "../errors.ts";
 import { Counter } from "../flow/counters.ts";
 import { explain } from "../lists/explain.ts";
@@ -11,7 +13,7 @@ import { findGroups, listDevices } from "./clients.ts";
 import { serveControl } from "./control.ts";
 import { Daemon } from "./daemon.ts";
 import { log, logOutput, logRarely } from "./log.ts";
-import { protectedFrom } from "./protection.ts";
+import { findProtection, protectedFrom } from "./protection.ts";
 import { reportStatus } from "./report.ts";
 import type { DaemonOptions } from "./settings.ts";
 import { SUMMARY_INTERVAL } from "./summary.ts";
@@ -73,7 +75,14 @@ function createWebServer(daemon: Daemon): WebServer {
     check: (name, client) => {
       const { book, policy, network } = daemon;
       const groups = client ? findGroups(client, book.rules.groups, network) : 0;
-      return explain(book, policy, name, groups, protectedFrom(network.topology, book.config.bans.never), Date.now());
+      return explain(
+        book,
+        policy,
+        name,
+        groups,
+        protectedFrom(findProtection(network.topology, book.config.bans.never)),
+        Date.now(),
+      );
     },
     setName: (name, action) => thenApply(setOwnNames(stateDir, [name], action)),
     pause: (duration, group) => thenApply(startPause(stateDir, group, duration, Date.now())),
@@ -107,9 +116,8 @@ function watchMemory(): () => void {
 
 function describeReady({ options, filter, keeper, book }: Daemon): string {
   const source = options.observe ? `observing log group ${filter.queue}` : `filtering on queue ${filter.queue}`;
-  const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? "" : "s"}`;
   const firewall = keeper ? `with ${keeper.backend.name} rules` : "fed by your own rules";
-  return `ready: ${source} ${firewall}; ${count(book.ruleCount, "rule")} from ${count(book.lists.length, "list")}`;
+  return `ready: ${source} ${firewall}; ${formatCount(book.ruleCount, "rule")} from ${formatCount(book.lists.length, "list")}`;
 }
 
 /** Runs until SIGTERM or SIGINT, or until it can no longer filter. Signals that come while it starts wait their turn. */

@@ -1,3 +1,4 @@
+import { formatCount } from "../config/units.ts";
 import type { LogEntry } from "../status.ts";
 
 export const SUMMARY_INTERVAL = 60_000;
@@ -37,7 +38,7 @@ export class BlockSummary {
     for (const [line, count] of this.repeats) {
       if (count === 0) this.repeats.delete(line);
       else {
-        this.write(`${line} (${count} more time${count === 1 ? "" : "s"})`);
+        this.write(`${line} (${formatCount(count, "more time")})`);
         this.repeats.set(line, 0);
       }
     }

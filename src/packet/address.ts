@@ -58,8 +58,12 @@ export function formatAddress(address: Uint8Array): string {
 }
 
 /** The bits of byte `index` that a prefix of `length` bits fixes. */
-export function maskByte(length: number, index: number): number {
+function maskByte(length: number, index: number): number {
   return (0xff00 >> Math.max(0, Math.min(8, length - 8 * index))) & 0xff;
+}
+
+export function toPrefix(address: Uint8Array, length: number): Prefix {
+  return { address: address.map((byte, index) => byte & maskByte(length, index)), length };
 }
 
 /** An address, or an address and a length. Bits past the length are cleared. */
@@ -70,7 +74,7 @@ export function parsePrefix(text: string): Prefix | undefined {
   const mappedBits = address.length === 4 && host.includes(":") ? 96 : 0;
   const length = bits === undefined ? address.length * 8 : Number(bits) - mappedBits;
   if (length < 0 || length > address.length * 8) return undefined;
-  return { address: address.map((byte, index) => byte & maskByte(length, index)), length };
+  return toPrefix(address, length);
 }
 
 export function formatPrefix({ address, length }: Prefix): string {

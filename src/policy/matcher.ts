@@ -17,7 +17,7 @@ import {
 
 /** Automaton steps for one name: a few milliseconds. Patterns that are left then count as not matching. */
 const PATTERN_BUDGET = 500_000;
-/** `*$denyallow=a.example` must not block http://192.168.1.1/, so patterns are not tried on addresses. */
+/** `*$denyallow=a.example` must not block http://192.168.1.1/, so a pattern's match on an address does not count. */
 const ADDRESS = /^[\d.]+$|:/;
 const RANK_ALLOW_LIST = Effect.importantException + 1;
 
