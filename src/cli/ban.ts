@@ -2,8 +2,8 @@ import { defineCommand } from "citty";
 import { readTopology } from "../../ffi/route.ts";
 import { loadConfig } from "../config/config.ts";
 import { formatCount, formatDuration } from "../config/units.ts";
-import { findProtection, refuseBan } from "../daemon/protection.ts";
 import { UserError } from "../errors.ts";
+import { findProtection, refuseBan } from "../network/protection.ts";
 import { formatPrefix } from "../packet/address.ts";
 import { addBan, bansStore, isBanned } from "../state/bans.ts";
 import { StrikeCounter } from "../state/strikes.ts";
@@ -11,7 +11,7 @@ import { readPrefix } from "./bans.ts";
 import { readLineBatches } from "./input.ts";
 import { COMMON_FLAGS, pathsOf, readDuration, readInteger } from "./options.ts";
 import { flush, printNote, printResult } from "./output.ts";
-import { tellDaemon } from "./tell.ts";
+import { notifyDaemon } from "./tell.ts";
 
 const MAX_STRIKES = 1000;
 
@@ -47,7 +47,7 @@ export const ban = defineCommand({
       const added = await addBan(paths.stateDir, formatPrefix(prefix), reason, terms, now);
       printResult(args.json, added, `banned ${added.address} for ${formatDuration(Date.parse(added.until) - now)}`);
       flush();
-      const status = await tellDaemon(paths, "rereadState");
+      const status = await notifyDaemon(paths, "rereadState");
       const problem = status?.warnings.find((warning) => warning.startsWith("bans "));
       if (problem) throw new UserError(problem);
     };

@@ -5,7 +5,7 @@ import { formatPrefix, type Prefix, parsePrefix } from "../packet/address.ts";
 import { bansStore, isBanned, removeBan } from "../state/bans.ts";
 import { COMMON_FLAGS, pathsOf } from "./options.ts";
 import { print, printJson, printResult, printTable } from "./output.ts";
-import { tellDaemon } from "./tell.ts";
+import { notifyDaemon } from "./tell.ts";
 
 export function readPrefix(text: string): Prefix {
   const prefix = parsePrefix(text);
@@ -20,7 +20,7 @@ export const unban = defineCommand({
     const [paths, address] = [pathsOf(args), formatPrefix(readPrefix(args.address))];
     await removeBan(paths.stateDir, address);
     printResult(args.json, { address }, `unbanned ${address}`);
-    await tellDaemon(paths, "rereadState");
+    await notifyDaemon(paths, "rereadState");
   },
 });
 

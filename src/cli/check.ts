@@ -1,13 +1,13 @@
 import { type ArgsDef, defineCommand } from "citty";
 import { loadTimeZone } from "../config/zone.ts";
-import { findGroups } from "../daemon/clients.ts";
-import { Network } from "../daemon/network.ts";
-import { findProtection, protectedFrom } from "../daemon/protection.ts";
 import { UserError } from "../errors.ts";
-import { type Explanation, explain, type IsProtected } from "../lists/explain.ts";
-import { Rulebook } from "../lists/rulebook.ts";
+import { findGroups } from "../network/clients.ts";
+import { Network } from "../network/network.ts";
+import { findProtection, protectedFrom } from "../network/protection.ts";
 import { Policy } from "../policy/policy.ts";
 import { fromLocalTime } from "../policy/timezone.ts";
+import { type Explanation, explain, type IsProtected } from "../rules/explain.ts";
+import { RulesInForce } from "../rules/in-force.ts";
 import { readLineBatches } from "./input.ts";
 import { COMMON_FLAGS, LIST_FLAG, pathsOf, readRepeated } from "./options.ts";
 import { flush, print, printJson, printNote } from "./output.ts";
@@ -41,20 +41,20 @@ export const check = defineCommand({
   args: ARGS,
   async run({ args, rawArgs }) {
     const time = args.at === undefined ? Date.now() : readTime(args.at);
-    const book = await Rulebook.load({ paths: pathsOf(args), files: readRepeated(rawArgs, ARGS, "list") });
-    for (const warning of book.warnings) printNote("warning", warning);
-    const policy = new Policy(book.rules, book.momentAt(time));
+    const inForce = await RulesInForce.load({ paths: pathsOf(args), files: readRepeated(rawArgs, ARGS, "list") });
+    for (const warning of inForce.warnings) printNote("warning", warning);
+    const policy = new Policy(inForce.rules, inForce.conditionsAt(time));
     // Asked of the kernel only when it matters, so that names can be checked wherever the program starts.
     let network: Network | undefined;
     const lookAround = (): Network => (network ??= new Network());
-    const groups = args.client === undefined ? 0 : findGroups(args.client, book.rules.groups, lookAround());
+    const groups = args.client === undefined ? 0 : findGroups(args.client, inForce.rules.groups, lookAround());
     const isProtected: IsProtected = (from, address) =>
-      protectedFrom(findProtection(lookAround().topology, book.config.bans.never))(from, address);
+      protectedFrom(findProtection(lookAround().topology, inForce.config.bans.never))(from, address);
 
     let status = 0;
     const answer = (typed: string): void => {
       try {
-        const result = explain(book, policy, typed, groups, isProtected, time);
+        const result = explain(inForce, policy, typed, groups, isProtected, time);
         status = Math.max(status, Number(result.verdict === "blocked"));
         if (args.json) return printJson(result);
         print(describe(result));

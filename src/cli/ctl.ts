@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { defineCommand } from "citty";
 import type { Paths } from "../config/config.ts";
-import { findDaemon } from "../daemon/control.ts";
+import { findDaemon } from "../daemon/control-socket.ts";
 import { suggest, UserError } from "../errors.ts";
 import { PATH_FLAGS, pathsOf } from "./options.ts";
 import { print, writeAll } from "./output.ts";

@@ -1,10 +1,10 @@
 import { defineCommand } from "citty";
 import { besideConfig, loadConfig, type Paths } from "../config/config.ts";
-import { listDevices } from "../daemon/clients.ts";
-import { callDaemon } from "../daemon/control.ts";
-import { Network } from "../daemon/network.ts";
+import { callDaemon } from "../daemon/control-socket.ts";
 import { UserError } from "../errors.ts";
-import { readGroups } from "../lists/rulebook.ts";
+import { listDevices } from "../network/clients.ts";
+import { Network } from "../network/network.ts";
+import { readGroups } from "../rules/in-force.ts";
 import { COMMON_FLAGS, pathsOf } from "./options.ts";
 import { print, printJson, printTable } from "./output.ts";
 

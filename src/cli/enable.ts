@@ -4,7 +4,7 @@ import { formatCount } from "../config/units.ts";
 import { disableList, enableList } from "../lists/links.ts";
 import { COMMON_FLAGS, pathsOf } from "./options.ts";
 import { printNote, printResult } from "./output.ts";
-import { tellDaemon } from "./tell.ts";
+import { notifyDaemon } from "./tell.ts";
 
 /** If one name fails, the daemon still takes up the changes before it. */
 async function changeEach(
@@ -19,7 +19,7 @@ async function changeEach(
       changed = true;
     }
   } finally {
-    if (changed) await tellDaemon(paths, "reload");
+    if (changed) await notifyDaemon(paths, "reload");
   }
 }
 

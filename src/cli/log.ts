@@ -1,7 +1,7 @@
 import { defineCommand } from "citty";
 import { loadTimeZone } from "../config/zone.ts";
-import { callDaemon, NotRunning } from "../daemon/control.ts";
-import { describeEntry } from "../daemon/summary.ts";
+import { callDaemon, NotRunning } from "../daemon/control-socket.ts";
+import { describeEntry } from "../events/summary.ts";
 import { formatMac, parseAddress, parseMac, parsePrefix, prefixContains } from "../packet/address.ts";
 import { parseTypedName } from "../policy/domain.ts";
 import type { LogEntry } from "../status.ts";

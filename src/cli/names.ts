@@ -2,7 +2,7 @@ import { defineCommand } from "citty";
 import { type OwnAction, setOwnNames } from "../state/names.ts";
 import { COMMON_FLAGS, pathsOf } from "./options.ts";
 import { printResult } from "./output.ts";
-import { tellDaemon } from "./tell.ts";
+import { notifyDaemon } from "./tell.ts";
 
 function defineNameCommand(action: OwnAction, description: string, describe: (name: string) => string) {
   return defineCommand({
@@ -12,7 +12,7 @@ function defineNameCommand(action: OwnAction, description: string, describe: (na
       const paths = pathsOf(args);
       for (const name of await setOwnNames(paths.stateDir, args._, action))
         printResult(args.json, { name, action }, describe(name));
-      await tellDaemon(paths, "rereadState");
+      await notifyDaemon(paths, "rereadState");
     },
   });
 }

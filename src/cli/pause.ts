@@ -1,13 +1,13 @@
 import { defineCommand } from "citty";
 import { loadConfig, type Paths } from "../config/config.ts";
 import { formatDuration } from "../config/units.ts";
-import { callDaemon, findDaemon } from "../daemon/control.ts";
+import { callDaemon, findDaemon } from "../daemon/control-socket.ts";
 import { suggest, UserError } from "../errors.ts";
 import { endPause, startPause } from "../state/pauses.ts";
 import { toTimestamp } from "../state/store.ts";
 import { COMMON_FLAGS, pathsOf, readDuration } from "./options.ts";
 import { printNote, printResult } from "./output.ts";
-import { tellDaemon } from "./tell.ts";
+import { notifyDaemon } from "./tell.ts";
 
 const FLAGS = {
   group: { type: "string", valueHint: "GROUP", description: "Only for this group" },
@@ -34,7 +34,7 @@ export const pause = defineCommand({
       { group, until: toTimestamp(now + duration) },
       `paused for ${group ?? "everyone"}, for ${formatDuration(duration)}`,
     );
-    await tellDaemon(paths, "rereadState");
+    await notifyDaemon(paths, "rereadState");
   },
 });
 
@@ -48,6 +48,6 @@ export const resume = defineCommand({
     printResult(args.json, { pauses }, `resumed for ${group ?? "everyone"}`);
     if (pauses.some((other) => other.group === undefined))
       printNote("warning", 'the pause for everyone still runs. "resume" without --group ends it.');
-    await tellDaemon(paths, "rereadState");
+    await notifyDaemon(paths, "rereadState");
   },
 });

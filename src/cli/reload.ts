@@ -1,6 +1,6 @@
 import { defineCommand } from "citty";
 import { formatCount } from "../config/units.ts";
-import { callDaemon } from "../daemon/control.ts";
+import { callDaemon } from "../daemon/control-socket.ts";
 import { COMMON_FLAGS, pathsOf } from "./options.ts";
 import { printNote, printResult } from "./output.ts";
 

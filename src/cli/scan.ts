@@ -1,17 +1,17 @@
 import { openSync, readSync } from "node:fs";
 import { type ArgsDef, defineCommand } from "citty";
-import { toReason } from "../daemon/event-ring.ts";
 import { describeError, errorCode, UserError } from "../errors.ts";
+import { toReason } from "../events/event-ring.ts";
+import { CaptureSource } from "../flow/capture-source.ts";
 import { Counter, createCounters } from "../flow/counters.ts";
 import { Inspector } from "../flow/inspector.ts";
 import { NameJudge, type Report } from "../flow/judge.ts";
-import { CaptureSource } from "../flow/scan.ts";
-import { matchAddress } from "../lists/explain.ts";
-import { Rulebook } from "../lists/rulebook.ts";
 import { formatAddress } from "../packet/address.ts";
 import { CaptureReader, type ReadBytes } from "../packet/capture.ts";
 import { createFingerprintKey } from "../policy/fingerprint.ts";
 import { Policy } from "../policy/policy.ts";
+import { matchAddress } from "../rules/explain.ts";
+import { RulesInForce } from "../rules/in-force.ts";
 import { TOTALS } from "../status.ts";
 import { COMMON_FLAGS, LIST_FLAG, pathsOf, readRepeated } from "./options.ts";
 import { flush, print, printJson, printNote } from "./output.ts";
@@ -46,10 +46,10 @@ export const scan = defineCommand({
   args: ARGS,
   async run({ args, rawArgs }) {
     const options = { paths: pathsOf(args), files: readRepeated(rawArgs, ARGS, "list") };
-    const config = Rulebook.readConfig(options);
-    const book = options.files.length > 0 ? await Rulebook.load(options, config) : undefined;
-    for (const warning of book?.warnings ?? []) printNote("warning", warning);
-    const rules = book?.rules ?? { key: createFingerprintKey(), groups: [], lists: [] };
+    const config = RulesInForce.readConfig(options);
+    const inForce = options.files.length > 0 ? await RulesInForce.load(options, config) : undefined;
+    for (const warning of inForce?.warnings ?? []) printNote("warning", warning);
+    const rules = inForce?.rules ?? { key: createFingerprintKey(), groups: [], lists: [] };
     const policy = new Policy(rules, {
       active: rules.lists.map(() => true),
       paused: false,
@@ -61,7 +61,7 @@ export const scan = defineCommand({
     const report: Report = (name, byName, client, packet, { protocol, answer }) => {
       const start = answer ? packet.source : packet.destination;
       const server = packet.bytes.subarray(start, start + packet.addressSize);
-      const byAddress = book && !byName?.blocked ? matchAddress(book, server, policy.listsFor(0)) : undefined;
+      const byAddress = inForce && !byName?.blocked ? matchAddress(inForce, server, policy.listsFor(0)) : undefined;
       const decision = byAddress?.blocked ? byAddress : byName;
       const row = {
         time: new Date(source.time).toJSON() ?? "",
@@ -76,7 +76,7 @@ export const scan = defineCommand({
       if (args.json) return printJson(row);
       const reason = decision ? `  (${row.rule} in ${row.list}, line ${row.line})` : "";
       print(
-        `${row.time}  ${book ? `${row.verdict}  ` : ""}${protocol.padEnd(4)}  ${name}  ${row.client} -> ${row.server} port ${row.port}${reason}`,
+        `${row.time}  ${inForce ? `${row.verdict}  ` : ""}${protocol.padEnd(4)}  ${name}  ${row.client} -> ${row.server} port ${row.port}${reason}`,
       );
     };
 

@@ -1,6 +1,6 @@
 import { defineCommand } from "citty";
 import { formatCount, formatDuration, formatSize } from "../config/units.ts";
-import { callDaemon, NotRunning } from "../daemon/control.ts";
+import { callDaemon, NotRunning } from "../daemon/control-socket.ts";
 import { type Status, TOTALS, type Totals } from "../status.ts";
 import { summariseList } from "./lists.ts";
 import { COMMON_FLAGS, pathsOf } from "./options.ts";

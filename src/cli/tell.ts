@@ -1,5 +1,5 @@
 import type { Paths } from "../config/config.ts";
-import { callDaemon, NotRunning } from "../daemon/control.ts";
+import { callDaemon, NotRunning } from "../daemon/control-socket.ts";
 import type { Status } from "../status.ts";
 import { printNote } from "./output.ts";
 
@@ -14,7 +14,7 @@ function findMismatch(paths: Paths, status: Status, method: Method): string | un
 }
 
 /** Has the daemon take up a change that is stored. Without a daemon that is no error: the next start takes it up. */
-export async function tellDaemon(paths: Paths, method: Method): Promise<Status | undefined> {
+export async function notifyDaemon(paths: Paths, method: Method): Promise<Status | undefined> {
   try {
     const status = await callDaemon(paths.runDir, method);
     const mismatch = findMismatch(paths, status, method);

@@ -2,7 +2,7 @@ import { isatty } from "node:tty";
 import { defineCommand } from "citty";
 import { loadConfig } from "../config/config.ts";
 import { formatSize } from "../config/units.ts";
-import { callDaemon, findDaemon } from "../daemon/control.ts";
+import { callDaemon, findDaemon } from "../daemon/control-socket.ts";
 import { whileExempt } from "../daemon/exemptions.ts";
 import { suggest, UserError } from "../errors.ts";
 import { findSources } from "../lists/sources.ts";

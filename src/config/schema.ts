@@ -1,6 +1,5 @@
 import * as v from "valibot";
 import { suggest } from "../errors.ts";
-import { DEFAULT_MARK_MASK, splitMarks } from "../firewall/marks.ts";
 import { parseAddress, parseMac, parsePrefix } from "../packet/address.ts";
 import { DAYS } from "../policy/schedule.ts";
 import { PROTOCOLS } from "../protocol/reading.ts";
@@ -101,7 +100,10 @@ const size = parsed(
 );
 const markMask = v.pipe(
   integer(1, 0xffffffff),
-  v.check((mask) => splitMarks(mask) !== undefined, "must have at least three bits set, as 0x07000000 has."),
+  v.check(
+    (mask) => mask.toString(2).replaceAll("0", "").length >= 3,
+    "must have at least three bits set, as 0x07000000 has.",
+  ),
 );
 
 export const ConfigSchema = table({
@@ -114,7 +116,7 @@ export const ConfigSchema = table({
       fail_closed: v.optional(flag, false),
       queue: v.optional(integer(0, 65535), 99),
       workers: v.optional(integer(1, MAX_WORKERS), 1),
-      mark_mask: v.optional(markMask, DEFAULT_MARK_MASK),
+      mark_mask: v.optional(markMask),
     }),
     {},
   ),

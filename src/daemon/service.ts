@@ -3,20 +3,20 @@
 import { sendUnixDatagram } from "../../ffi/process.ts";
 import { formatCount } from "../config/units.ts";
 import { describeError } from "../errors.ts";
+import { SUMMARY_INTERVAL } from "../events/summary.ts";
+import { log, logOutput, logRarely } from "../events/system-log.ts";
 import { Counter } from "../flow/counters.ts";
-import { explain } from "../lists/explain.ts";
+import { findGroups, listDevices } from "../network/clients.ts";
+import { findProtection, protectedFrom } from "../network/protection.ts";
+import { explain } from "../rules/explain.ts";
 import { setOwnNames } from "../state/names.ts";
 import { endPause, startPause } from "../state/pauses.ts";
 import { TOTALS } from "../status.ts";
 import { WebServer } from "../web/server.ts";
-import { findGroups, listDevices } from "./clients.ts";
-import { serveControl } from "./control.ts";
+import { serveControl } from "./control-socket.ts";
 import { Daemon } from "./daemon.ts";
-import { log, logOutput, logRarely } from "./log.ts";
-import { findProtection, protectedFrom } from "./protection.ts";
-import { reportStatus } from "./report.ts";
 import type { DaemonOptions } from "./settings.ts";
-import { SUMMARY_INTERVAL } from "./summary.ts";
+import { reportStatus } from "./status-report.ts";
 
 const MEMORY_SLACK = 1024 * 1024;
 
@@ -47,9 +47,9 @@ function openControl(daemon: Daemon): (() => void) | undefined {
       status: () => reportStatus(daemon),
       log: ({ since }) => {
         daemon.readEvents();
-        return { pid: process.pid, entries: daemon.journal.history.since(since) };
+        return { pid: process.pid, entries: daemon.recorder.history.since(since) };
       },
-      devices: () => listDevices(daemon.book.rules.groups, daemon.network),
+      devices: () => listDevices(daemon.inForce.rules.groups, daemon.network),
       reload: () => withStatus(daemon.reload()),
       rereadState: () => withStatus(daemon.rereadState()),
       rereadList: ({ path }) => withStatus(daemon.rereadList(path)),
@@ -65,22 +65,22 @@ function openControl(daemon: Daemon): (() => void) | undefined {
 
 function createWebServer(daemon: Daemon): WebServer {
   const { stateDir } = daemon.options.paths;
-  const { history } = daemon.journal;
+  const { history } = daemon.recorder;
   const thenApply = (change: Promise<unknown>): Promise<void> => change.then(() => daemon.rereadState());
   return new WebServer(stateDir, {
     status: () => reportStatus(daemon),
     log: (since) => history.since(since),
     activity: () => history.activity(performance.now()),
-    ownNames: () => daemon.book.ownNames,
+    ownNames: () => daemon.inForce.ownNames,
     check: (name, client) => {
-      const { book, policy, network } = daemon;
-      const groups = client ? findGroups(client, book.rules.groups, network) : 0;
+      const { inForce, policy, network } = daemon;
+      const groups = client ? findGroups(client, inForce.rules.groups, network) : 0;
       return explain(
-        book,
+        inForce,
         policy,
         name,
         groups,
-        protectedFrom(findProtection(network.topology, book.config.bans.never)),
+        protectedFrom(findProtection(network.topology, inForce.config.bans.never)),
         Date.now(),
       );
     },
@@ -114,10 +114,10 @@ function watchMemory(): () => void {
   };
 }
 
-function describeReady({ options, filter, keeper, book }: Daemon): string {
+function describeReady({ options, filter, supervisor, inForce }: Daemon): string {
   const source = options.observe ? `observing log group ${filter.queue}` : `filtering on queue ${filter.queue}`;
-  const firewall = keeper ? `with ${keeper.backend.name} rules` : "fed by your own rules";
-  return `ready: ${source} ${firewall}; ${formatCount(book.ruleCount, "rule")} from ${formatCount(book.lists.length, "list")}`;
+  const firewall = supervisor ? `with ${supervisor.backend.name} rules` : "fed by your own rules";
+  return `ready: ${source} ${firewall}; ${formatCount(inForce.ruleCount, "rule")} from ${formatCount(inForce.lists.length, "list")}`;
 }
 
 /** Runs until SIGTERM or SIGINT, or until it can no longer filter. Signals that come while it starts wait their turn. */
@@ -143,7 +143,7 @@ export async function runService(options: DaemonOptions): Promise<void> {
   const checkCounters = watchCounters(daemon);
   const checkMemory = watchMemory();
   const checkWeb = (): void => {
-    const problem = web.configure(daemon.book.config.web);
+    const problem = web.configure(daemon.inForce.config.web);
     if (problem) logRarely("error", "web", problem, problem);
   };
   const everySecond = (): void => {
@@ -155,11 +155,11 @@ export async function runService(options: DaemonOptions): Promise<void> {
     if (daemon.pool.isWorking && process.env.WATCHDOG_USEC) notifySystemd("WATCHDOG=1");
     checkCounters();
     checkWeb();
-    daemon.enforcer?.check();
-    daemon.refresher.check();
+    daemon.cutter?.check();
+    daemon.updater.check();
   };
   const follow = (): void => {
-    daemon.keeper?.check();
+    daemon.supervisor?.check();
     checkMemory();
     void daemon.follow();
   };
@@ -167,7 +167,7 @@ export async function runService(options: DaemonOptions): Promise<void> {
     setInterval(() => daemon.readEvents(), 100),
     setInterval(follow, 200),
     setInterval(everySecond, 1000),
-    setInterval(() => daemon.journal.summary.flush(), SUMMARY_INTERVAL),
+    setInterval(() => daemon.recorder.summary.flush(), SUMMARY_INTERVAL),
   ];
 
   checkWeb();
@@ -176,7 +176,7 @@ export async function runService(options: DaemonOptions): Promise<void> {
   if (logOutput.toSyslog) logOutput.toStderr = false;
   notifySystemd("READY=1");
   started.resolve(daemon);
-  daemon.refresher.check();
+  daemon.updater.check();
   try {
     await ended.promise;
   } finally {

@@ -1,13 +1,13 @@
 import type { Config } from "../config/schema.ts";
 import { UserError } from "../errors.ts";
-import { type Marks, splitMarks } from "../firewall/marks.ts";
+import { DEFAULT_MARK_MASK, type Marks, splitMarks } from "../firewall/marks.ts";
 import type { Plan } from "../firewall/plan.ts";
 import type { InspectorOptions } from "../flow/outcome.ts";
-import type { RulebookOptions } from "../lists/rulebook.ts";
+import type { RuleSources } from "../rules/in-force.ts";
 
 export type Filter = Config["filter"];
 
-export interface DaemonOptions extends RulebookOptions {
+export interface DaemonOptions extends RuleSources {
   /** From the command line. */
   overrides: Partial<Filter>;
   observe: boolean;
@@ -35,7 +35,7 @@ export function reloadFilter(running: Filter, wanted: Filter): { filter: Filter;
 }
 
 export function marksOf(filter: Filter): Marks {
-  return splitMarks(filter.mark_mask) as Marks;
+  return splitMarks(filter.mark_mask ?? DEFAULT_MARK_MASK) as Marks;
 }
 
 export function inspectionOf({ protocols, ech }: Filter, observe: boolean): InspectorOptions {

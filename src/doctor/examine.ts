@@ -3,7 +3,7 @@ import { findBinder, hasNetAdmin, Queue } from "../../ffi/index.ts";
 import { netfilterQueue } from "../../ffi/libraries.ts";
 import { loadConfig, type Paths, parseConfig } from "../config/config.ts";
 import type { Config } from "../config/schema.ts";
-import { callDaemon, NotRunning } from "../daemon/control.ts";
+import { callDaemon, NotRunning } from "../daemon/control-socket.ts";
 import { marksOf, planOf } from "../daemon/settings.ts";
 import { describeError } from "../errors.ts";
 import { describeClash, findClashes, listIptablesRuleset } from "../firewall/clashes.ts";
@@ -11,7 +11,7 @@ import { hex } from "../firewall/marks.ts";
 import { describeUnguarded, findUnguardedChains, listNftRuleset } from "../firewall/offload.ts";
 import { findTarget, surveyBackends } from "../firewall/select.ts";
 import { type ListReport, reportList } from "../lists/report.ts";
-import { Rulebook } from "../lists/rulebook.ts";
+import { RulesInForce } from "../rules/in-force.ts";
 import { namesStore } from "../state/names.ts";
 import type { Status } from "../status.ts";
 import { findRemedies, type Remedies, readOsRelease } from "./distribution.ts";
@@ -80,7 +80,7 @@ function examineLists(lists: ListReport[], paths: Paths): Finding[] {
 async function examineListsInForce(paths: Paths, config: Config, status: Status | undefined): Promise<Finding[]> {
   try {
     const stored = async () =>
-      (await Rulebook.load({ paths, files: [] }, config)).lists.map((list) => reportList(list, Date.now()));
+      (await RulesInForce.load({ paths, files: [] }, config)).lists.map((list) => reportList(list, Date.now()));
     return examineLists(status?.lists ?? (await stored()), paths);
   } catch (error) {
     return [problem("lists", describeCause(error))];

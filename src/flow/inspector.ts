@@ -5,14 +5,14 @@ import { rewriteAsNxdomain, stripEch } from "../protocol/dns-rewrite.ts";
 import { findQuicVersion } from "../protocol/quic-versions.ts";
 import { Reading, Status } from "../protocol/reading.ts";
 import { Counter } from "./counters.ts";
-import { Flows } from "./flows.ts";
+import { FlowStates } from "./flow-states.ts";
 import { type InspectorOptions, type Judge, Outcome } from "./outcome.ts";
-import { QuicInspector } from "./quic.ts";
-import { StreamInspector } from "./stream.ts";
+import { QuicInspector } from "./quic-inspector.ts";
+import { StreamInspector } from "./stream-inspector.ts";
 
 /** The step from a packet to its verdict, for the queue, the log and capture files alike. */
 export class Inspector {
-  readonly flows: Flows;
+  readonly flows: FlowStates;
   private readonly reading = new Reading();
   private readonly streams: StreamInspector;
   private readonly quic: QuicInspector | undefined;
@@ -24,7 +24,7 @@ export class Inspector {
     this.judge = judge;
     this.options = options;
     this.counters = counters;
-    this.flows = new Flows(counters);
+    this.flows = new FlowStates(counters);
     this.streams = new StreamInspector(this.flows, judge, options, counters);
     this.quic = options.protocols.includes("quic") ? new QuicInspector(this.flows, judge, counters) : undefined;
   }

@@ -37,7 +37,7 @@ function shipped(path: string, source: string, more: Partial<Entry> = {}): Entry
 /** With the bits of the config's mark_mask in it. */
 function offloadGuard(root: string): Entry {
   const config = join(root, DEFAULT_CONFIG);
-  const mask = existsSync(config) ? loadConfig(resolvePaths({ config })).filter.mark_mask : DEFAULT_MARK_MASK;
+  const mask = (existsSync(config) && loadConfig(resolvePaths({ config })).filter.mark_mask) || DEFAULT_MARK_MASK;
   const [usual, chosen] = [DEFAULT_MARK_MASK, mask].map((bits) => holdBits(splitMarks(bits) as Marks));
   return {
     path: FW4_INCLUDE,

@@ -20,7 +20,7 @@ export interface Rules {
 }
 
 /** What changes by itself, and is worked out off the packet path. */
-export interface Moment {
+export interface Conditions {
   /** By list: its schedule, if it has one, is in force. */
   active: boolean[];
   paused: boolean;
@@ -53,25 +53,25 @@ export function groupsOf(groups: readonly Group[], address: Uint8Array, mac: num
 /** Decides on a name for a client at one moment. Undefined means that nothing covers it, so it is allowed. */
 export class Policy {
   readonly rules: Rules;
-  readonly moment: Moment;
+  readonly conditions: Conditions;
   readonly matcher: Matcher;
   private readonly listsByGroups = new Map<number, RuleList[]>();
 
-  constructor(rules: Rules, moment: Moment, matcher = new Matcher(rules.key)) {
+  constructor(rules: Rules, conditions: Conditions, matcher = new Matcher(rules.key)) {
     this.rules = rules;
-    this.moment = moment;
+    this.conditions = conditions;
     this.matcher = matcher;
   }
 
   isPaused(groups: number): boolean {
-    return this.moment.paused || (groups & this.moment.pausedGroups) !== 0;
+    return this.conditions.paused || (groups & this.conditions.pausedGroups) !== 0;
   }
 
   listsFor(groups: number): readonly RuleList[] {
     let lists = this.listsByGroups.get(groups);
     if (!lists) {
       const applies = ({ groups: wanted }: Rules["lists"][number], index: number): boolean =>
-        !this.isPaused(groups) && this.moment.active[index] && (wanted === 0 || (wanted & groups) !== 0);
+        !this.isPaused(groups) && this.conditions.active[index] && (wanted === 0 || (wanted & groups) !== 0);
       lists = this.rules.lists.filter(applies).map(({ list }) => list);
       this.listsByGroups.set(groups, lists);
     }
@@ -90,7 +90,7 @@ export class Policy {
   }
 
   decide(client: Client, name: string, isDns: boolean, aliases = NO_ALIASES): Decision | undefined {
-    if (client.local && this.moment.downloading.includes(name)) return undefined;
+    if (client.local && this.conditions.downloading.includes(name)) return undefined;
     if (!client.local || !isDns)
       return this.decideFor(groupsOf(this.rules.groups, client.address, client.mac), name, aliases);
     // This machine's resolver asks for all devices, and caches what it hears: refuse it only what all are refused.

@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { DURATION_HINT, parseDuration } from "../config/units.ts";
 import { UserError } from "../errors.ts";
-import type { Explanation } from "../lists/explain.ts";
+import type { Explanation } from "../rules/explain.ts";
 import type { OwnAction, OwnNames } from "../state/names.ts";
 import type { Activity, LogEntry, Status } from "../status.ts";
 

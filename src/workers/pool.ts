@@ -1,10 +1,10 @@
 import { createWakeFd, revokeFd, wake } from "../../ffi/process.ts";
 import { UserError } from "../errors.ts";
+import { createRingMemory, EventRing, type VerdictEvent } from "../events/event-ring.ts";
+import { log } from "../events/system-log.ts";
 import { Counter, createCounters } from "../flow/counters.ts";
 import { createMacMemory } from "../flow/mac-table.ts";
-import { createRingMemory, EventRing, type VerdictEvent } from "./event-ring.ts";
-import { log } from "./log.ts";
-import type { Order, PoolSetup, Reply, WorkerState } from "./messages.ts";
+import type { PoolSetup, WorkerReply, WorkerRequest, WorkerState } from "./messages.ts";
 
 /** Checks, a second apart, without a turn of the loop. They are counted, not timed: we may have been stopped too. */
 const MAX_STALLED_CHECKS = 3;
@@ -15,7 +15,7 @@ let workersMade = 0;
 const macs = createMacMemory();
 
 /** The main thread's side of one worker. */
-class Member {
+class WorkerThread {
   readonly ring: EventRing;
   /** Why it no longer works. */
   death: string | undefined;
@@ -39,8 +39,8 @@ class Member {
     this.wakeFd = wakeFd;
     this.ring = new EventRing(this.memory);
     this.channel.onmessage = ({ data }) => this.receive(data);
-    this.worker.onerror = ({ message }) => this.bury(`it failed: ${message.split("\n")[0]}`);
-    this.worker.addEventListener("close", () => this.bury("it ended"));
+    this.worker.onerror = ({ message }) => this.terminate(`it failed: ${message.split("\n")[0]}`);
+    this.worker.addEventListener("close", () => this.terminate("it ended"));
   }
 
   get isWorking(): boolean {
@@ -52,13 +52,13 @@ class Member {
     return this.send({ type: "start", setup: { ...setup, number, counters, ring, posted, wakeFd, macs }, ...state });
   }
 
-  send(order: Order): Promise<void> {
+  send(request: WorkerRequest): Promise<void> {
     if (this.death !== undefined) return Promise.reject(new UserError(this.death));
     const answer = Promise.withResolvers<void>();
     this.waiting.push(answer);
     void this.loaded.promise.then(() => {
       if (this.death !== undefined) return;
-      this.channel.postMessage(order);
+      this.channel.postMessage(request);
       Atomics.add(this.posted, 0, 1);
       wake(this.wakeFd);
     });
@@ -69,11 +69,11 @@ class Member {
     const turns = this.counters[Counter.turns];
     this.stalledChecks = turns === this.turns ? this.stalledChecks + 1 : 0;
     this.turns = turns;
-    if (this.stalledChecks >= (this.fd < 0 ? MAX_STARTING_CHECKS : MAX_STALLED_CHECKS)) this.bury("it hung");
+    if (this.stalledChecks >= (this.fd < 0 ? MAX_STARTING_CHECKS : MAX_STALLED_CHECKS)) this.terminate("it hung");
   }
 
   /** Unbinds its queue from outside, so that traffic does not wait for it. */
-  bury(cause: string): void {
+  terminate(cause: string): void {
     if (this.death !== undefined) return;
     this.death = cause;
     if (this.fd >= 0) revokeFd(this.fd, this.wakeFd);
@@ -82,10 +82,10 @@ class Member {
     for (const { reject } of this.waiting.splice(0)) reject(new UserError(cause));
   }
 
-  private receive(reply: Reply): void {
+  private receive(reply: WorkerReply): void {
     if (reply.type === "loaded") this.loaded.resolve();
     else if (reply.type === "error") log.error(`the filter failed on a packet; please report this: ${reply.message}`);
-    else if (reply.type === "failed") this.bury(reply.message);
+    else if (reply.type === "failed") this.terminate(reply.message);
     else {
       this.fd = reply.fd;
       this.stalledChecks = 0;
@@ -97,7 +97,7 @@ class Member {
 /** The packet workers, one for each queue. It replaces one that dies or hangs. */
 export class WorkerPool {
   restarts = 0;
-  private readonly seats: { member: Member; counters: Float64Array; wakeFd: number; failedStarts: number }[];
+  private readonly slots: { thread: WorkerThread; counters: Float64Array; wakeFd: number; failedStarts: number }[];
   private readonly firstQueue: number;
   private readonly setup: PoolSetup;
   private state: WorkerState | undefined;
@@ -106,60 +106,60 @@ export class WorkerPool {
   constructor(firstQueue: number, size: number, setup: PoolSetup) {
     this.firstQueue = firstQueue;
     this.setup = setup;
-    this.seats = Array.from({ length: size }, () => {
+    this.slots = Array.from({ length: size }, () => {
       const [counters, wakeFd] = [createCounters(), createWakeFd()];
-      return { member: new Member(counters, wakeFd), counters, wakeFd, failedStarts: 0 };
+      return { thread: new WorkerThread(counters, wakeFd), counters, wakeFd, failedStarts: 0 };
     });
   }
 
   get isWorking(): boolean {
-    return this.seats.every(({ member }) => member.isWorking);
+    return this.slots.every(({ thread }) => thread.isWorking);
   }
 
   async start(state: WorkerState): Promise<void> {
     this.state = state;
-    await Promise.all(this.seats.map(({ member }, index) => member.start(this.firstQueue + index, this.setup, state)));
+    await Promise.all(this.slots.map(({ thread }, index) => thread.start(this.firstQueue + index, this.setup, state)));
   }
 
   /** When this resolves, every packet is judged by the new state. A worker that dies meanwhile is restarted with it. */
   async update(change: Partial<WorkerState>): Promise<void> {
     this.state = { ...(this.state as WorkerState), ...change };
-    await Promise.allSettled(this.seats.map(({ member }) => member.send({ type: "update", ...change })));
+    await Promise.allSettled(this.slots.map(({ thread }) => thread.send({ type: "update", ...change })));
   }
 
   async cut(keys: Int32Array[]): Promise<void> {
-    if (keys.length > 0) await Promise.allSettled(this.seats.map(({ member }) => member.send({ type: "cut", keys })));
+    if (keys.length > 0) await Promise.allSettled(this.slots.map(({ thread }) => thread.send({ type: "cut", keys })));
   }
 
   total(counter: number): number {
-    return this.seats.reduce((sum, { counters }) => sum + counters[counter], 0);
+    return this.slots.reduce((sum, { counters }) => sum + counters[counter], 0);
   }
 
   readEvents(onEvent: (event: VerdictEvent) => void): void {
-    for (const { member } of this.seats) member.ring.read(onEvent);
+    for (const { thread } of this.slots) thread.ring.read(onEvent);
   }
 
   /** To be called every second. Throws when a worker cannot be brought back. */
   check(): void {
-    for (const [index, seat] of this.seats.entries()) {
-      seat.member.check();
-      const { death } = seat.member;
+    for (const [index, slot] of this.slots.entries()) {
+      slot.thread.check();
+      const { death } = slot.thread;
       if (death === undefined) continue;
-      if (++seat.failedStarts > MAX_FAILED_STARTS) throw new UserError(`a packet worker cannot be restarted: ${death}`);
+      if (++slot.failedStarts > MAX_FAILED_STARTS) throw new UserError(`a packet worker cannot be restarted: ${death}`);
       log.error(`replacing the worker of queue ${this.firstQueue + index}: ${death}`);
       this.restarts++;
-      seat.member = new Member(seat.counters, seat.wakeFd);
+      slot.thread = new WorkerThread(slot.counters, slot.wakeFd);
       const recovered = (): void => {
-        seat.failedStarts = 0;
+        slot.failedStarts = 0;
       };
-      seat.member.start(this.firstQueue + index, this.setup, this.state as WorkerState).then(recovered, () => {}); // The next check sees a failure.
+      slot.thread.start(this.firstQueue + index, this.setup, this.state as WorkerState).then(recovered, () => {}); // The next check sees a failure.
     }
   }
 
   /** Answers the packets that still wait, and unbinds. */
   async stop(): Promise<void> {
     await Promise.race([
-      Promise.allSettled(this.seats.map(({ member }) => member.send({ type: "stop" }))),
+      Promise.allSettled(this.slots.map(({ thread }) => thread.send({ type: "stop" }))),
       Bun.sleep(2000),
     ]);
   }

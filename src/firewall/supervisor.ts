@@ -1,13 +1,13 @@
 import { readRulesetGeneration } from "../../ffi/generation.ts";
 import { findBinder } from "../../ffi/index.ts";
 import { describeError, UserError } from "../errors.ts";
-import { AddressFirewall, type AddressPlan } from "../firewall/addresses.ts";
-import { describeClash, findClashes, listIptablesRuleset } from "../firewall/clashes.ts";
-import { describeUnguarded, findUnguardedChains, listNftRuleset } from "../firewall/offload.ts";
-import type { Backend, Plan } from "../firewall/plan.ts";
-import { type Candidate, findTarget, installRules } from "../firewall/select.ts";
-import { log, logRarely } from "./log.ts";
-import { Serial } from "./serial.ts";
+import { log, logRarely } from "../events/system-log.ts";
+import { Mutex } from "../mutex.ts";
+import { AddressFirewall, type AddressPlan } from "./addresses.ts";
+import { describeClash, findClashes, listIptablesRuleset } from "./clashes.ts";
+import { describeUnguarded, findUnguardedChains, listNftRuleset } from "./offload.ts";
+import type { Backend, Plan } from "./plan.ts";
+import { type Candidate, findTarget, installRules } from "./select.ts";
 
 /** Between looks at rules whose changes the kernel does not announce, or that could not be restored. */
 const POLL_INTERVAL = 2000;
@@ -16,7 +16,7 @@ const MIN_INTERVAL = 400;
 const MAX_CLASHES = 5;
 
 /** Owns our firewall rules: puts them in place, puts them back when something else removes them, and clears up. */
-export class RuleKeeper {
+export class RuleSupervisor {
   restorations = 0;
   /** Why the rules for names, or for addresses, are not in place. */
   problem: string | undefined;
@@ -24,7 +24,7 @@ export class RuleKeeper {
   warnings: string[] = [];
   readonly backend: Backend;
   private readonly addresses = new AddressFirewall();
-  private readonly serial = new Serial();
+  private readonly mutex = new Mutex();
   private plan: Plan;
   private planWarnings: string[];
   private addressPlan: AddressPlan | undefined;
@@ -54,14 +54,14 @@ export class RuleKeeper {
     }
   }
 
-  static async install(candidates: Candidate[], choice: string, plan: Plan): Promise<RuleKeeper> {
+  static async install(candidates: Candidate[], choice: string, plan: Plan): Promise<RuleSupervisor> {
     const { backend, warnings } = await installRules(candidates, choice, plan);
-    const keeper = new RuleKeeper(backend, plan, warnings);
-    [keeper.expected, keeper.expectedAddresses] = await Promise.all([
+    const supervisor = new RuleSupervisor(backend, plan, warnings);
+    [supervisor.expected, supervisor.expectedAddresses] = await Promise.all([
       backend.describe(),
-      keeper.addresses.describe().catch(() => ""),
+      supervisor.addresses.describe().catch(() => ""),
     ]);
-    return keeper;
+    return supervisor;
   }
 
   setPlan(plan: Plan): Promise<void> {
@@ -90,7 +90,7 @@ export class RuleKeeper {
   /** Cheap when nothing has changed, so it can be called many times a second. */
   check(): void {
     const waited = performance.now() - this.checked;
-    if (this.serial.isBusy || waited < MIN_INTERVAL) return;
+    if (this.mutex.isBusy || waited < MIN_INTERVAL) return;
     const generation = readRulesetGeneration();
     const mustPoll = !this.backend.usesNfTables || this.problem !== undefined || this.addressProblem !== undefined;
     if (generation === this.generation && !(mustPoll && waited > POLL_INTERVAL)) return;
@@ -107,13 +107,13 @@ export class RuleKeeper {
 
   remove(): Promise<void> {
     this.stopped = true;
-    return this.serial.run(async () => {
+    return this.mutex.run(async () => {
       await this.addresses.remove().finally(() => this.backend.remove());
     });
   }
 
   private inTurn(task: () => Promise<void>): Promise<void> {
-    return this.serial.run(async () => (this.stopped ? undefined : task()));
+    return this.mutex.run(async () => (this.stopped ? undefined : task()));
   }
 
   private async restore(): Promise<void> {

@@ -1,23 +1,23 @@
 import { formatDuration } from "../config/units.ts";
 import { describeError } from "../errors.ts";
+import { log } from "../events/system-log.ts";
 import type { LoadedList } from "../lists/load.ts";
 import { isSubscribed, nextAttemptIn, readRecord, type Subscribed, updateSubscription } from "../lists/subscription.ts";
 import { whileExempt } from "./exemptions.ts";
-import { log } from "./log.ts";
 
-export interface RefresherHooks {
+export interface ListUpdaterHooks {
   exempt(host: string, duration: number): Promise<void>;
   onChecked(source: Subscribed): Promise<void>;
 }
 
 /** Fetches each subscription when it is due, one at a time. It counts on the monotonic clock, which does not jump. */
-export class Refresher {
+export class ListUpdater {
   private schedule = new Map<string, { source: Subscribed; due: number; failures: number }>();
-  private readonly hooks: RefresherHooks;
+  private readonly hooks: ListUpdaterHooks;
   private readonly stopping = new AbortController();
   private running: Promise<void> | undefined;
 
-  constructor(hooks: RefresherHooks) {
+  constructor(hooks: ListUpdaterHooks) {
     this.hooks = hooks;
   }
 

@@ -1,9 +1,9 @@
 // The addresses that keep the owner from being locked out.
 import type { Topology } from "../../ffi/route.ts";
 import { UserError } from "../errors.ts";
-import type { IsProtected } from "../lists/explain.ts";
 import { formatPrefix, type Prefix, parsePrefix, prefixContains, toPrefix } from "../packet/address.ts";
 import { isTooWide, TOO_WIDE } from "../policy/address-table.ts";
+import type { IsProtected } from "../rules/explain.ts";
 
 const parseAll = (texts: string[]): Prefix[] => texts.map((text) => parsePrefix(text) as Prefix);
 

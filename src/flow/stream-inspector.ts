@@ -6,11 +6,11 @@ import { readChunk, readHttp } from "../protocol/http.ts";
 import { Expect, type Protocol, type Reader, Reading, Status } from "../protocol/reading.ts";
 import { readTls } from "../protocol/tls.ts";
 import { Counter } from "./counters.ts";
-import { ANCHORED, BLOCKED, DNS, type Flows } from "./flows.ts";
+import { ANCHORED, BLOCKED, DNS, type FlowStates } from "./flow-states.ts";
+import { writePacketKey, writeReverseKey } from "./key-table.ts";
 import { MAX_MESSAGE, MAX_UNANCHORED_SEGMENTS } from "./limits.ts";
 import { type InspectorOptions, type Judge, Outcome } from "./outcome.ts";
 import type { Pending } from "./pending.ts";
-import { writePacketKey, writeReverseKey } from "./table.ts";
 
 /** The protocols that may open a connection on any port. */
 const OPENERS: readonly [Protocol, Reader][] = [
@@ -23,7 +23,7 @@ const MAX_SKIP = 2 ** 30;
 /** Follows TCP streams from message to message. No segment is held back: we keep a copy, and stop the last one. */
 export class StreamInspector {
   private readonly reading = new Reading();
-  private readonly flows: Flows;
+  private readonly flows: FlowStates;
   private readonly judge: Judge;
   private readonly options: InspectorOptions;
   private readonly counters: Float64Array;
@@ -34,7 +34,7 @@ export class StreamInspector {
   private consumed = 0;
   private judged = 0;
 
-  constructor(flows: Flows, judge: Judge, options: InspectorOptions, counters: Float64Array) {
+  constructor(flows: FlowStates, judge: Judge, options: InspectorOptions, counters: Float64Array) {
     this.flows = flows;
     this.judge = judge;
     this.options = options;

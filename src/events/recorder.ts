@@ -1,18 +1,18 @@
+import type { Cut } from "../firewall/open-connections.ts";
+import type { Network } from "../network/network.ts";
 import { formatAddress, formatMac } from "../packet/address.ts";
 import type { Decision } from "../policy/policy.ts";
 import { toTimestamp } from "../state/store.ts";
 import type { LogEntry } from "../status.ts";
-import type { Cut } from "./connections.ts";
 import { toReason, type VerdictEvent } from "./event-ring.ts";
 import { History } from "./history.ts";
-import { log } from "./log.ts";
-import type { Network } from "./network.ts";
 import { BlockSummary } from "./summary.ts";
+import { log } from "./system-log.ts";
 
 type Details = Omit<LogEntry, "id" | "time" | "client" | "mac" | "device" | "server">;
 
 /** Turns verdicts into log entries, for the history and the system log. */
-export class Journal {
+export class EventRecorder {
   readonly history = new History();
   readonly summary = new BlockSummary((line) => log.info(line));
   recordsAllowed = false;

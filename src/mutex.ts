@@ -1,5 +1,5 @@
 /** Runs tasks one after another. A task's failure is its caller's, and does not stop the next. */
-export class Serial {
+export class Mutex {
   private last: Promise<unknown> = Promise.resolve();
   private count = 0;
 

@@ -1,12 +1,12 @@
 import { expect, test } from "bun:test";
 import * as fc from "fast-check";
 import { Assembly } from "../../src/flow/assembly.ts";
-import { FlowTable } from "../../src/flow/table.ts";
+import { KeyTable } from "../../src/flow/key-table.ts";
 
 test("the flow table behaves as a Map in the order of use", () => {
   fc.assert(
     fc.property(fc.array(fc.tuple(fc.nat(20), fc.boolean()), { size: "large" }), (steps) => {
-      const table = new FlowTable(8);
+      const table = new KeyTable(8);
       const model = new Map();
       for (const [key, remove] of steps) {
         table.key[key % 10] = key + 1;

@@ -9,17 +9,17 @@ const KILL_AFTER = 8;
  * A queue that is bound but not read holds up every new connection, and only the kernel can help a process that is
  * stopped or hung. These timers resume it and, failing that, kill it, which unbinds the queue and lets traffic by.
  */
-export interface Deadman {
+export interface Watchdog {
   resume: bigint;
   kill: bigint;
 }
 
-export function createDeadman(): Deadman {
+export function createWatchdog(): Watchdog {
   return { resume: createSignalTimer(SIGCONT), kill: createSignalTimer(SIGKILL) };
 }
 
 /** The packet loop calls this about twice a second. */
-export function feedDeadman({ resume, kill }: Deadman): void {
+export function feedWatchdog({ resume, kill }: Watchdog): void {
   setSignalTimer(resume, RESUME_AFTER);
   setSignalTimer(kill, KILL_AFTER);
 }

@@ -44,7 +44,7 @@ export function readKeySource(key: Int32Array): Uint8Array {
  * Maps flow keys to slots 1 to `capacity`, for callers that keep their own arrays by slot; 0 is "none".
  * It allocates nothing, and its memory is touched only as slots come into use.
  */
-export class FlowTable {
+export class KeyTable {
   /** The key that `find` and `add` work on. */
   readonly key = new Int32Array(KEY_WORDS);
   readonly capacity: number;

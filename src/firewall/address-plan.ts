@@ -1,15 +1,15 @@
-import type { AddressPlan, AddressRule, AddressSet } from "../firewall/addresses.ts";
 import type { LoadedList } from "../lists/load.ts";
-import type { Rulebook } from "../lists/rulebook.ts";
+import type { Protection } from "../network/protection.ts";
 import { formatPrefix, type Prefix } from "../packet/address.ts";
 import { findAddressRules, readAddressTable } from "../policy/address-table.ts";
-import type { Moment } from "../policy/policy.ts";
+import type { Conditions } from "../policy/policy.ts";
 import { isBlocking, ruleEffect } from "../policy/rule.ts";
-import type { Protection } from "./protection.ts";
+import type { RulesInForce } from "../rules/in-force.ts";
+import type { AddressPlan, AddressRule, AddressSet } from "./addresses.ts";
 
 export interface AddressFacts {
-  book: Rulebook;
-  moment: Moment;
+  inForce: RulesInForce;
+  conditions: Conditions;
   action: AddressPlan["action"];
   banned: Prefix[];
   protection: Protection;
@@ -35,17 +35,17 @@ function listSet(name: string, { list, addresses, identity }: LoadedList, blocks
 
 /** The same order as `matchAddress`, in the kernel's terms. Undefined when there is nothing to enforce. */
 export function planAddresses({
-  book,
-  moment,
+  inForce,
+  conditions,
   action,
   banned,
   protection,
   downloading,
 }: AddressFacts): AddressPlan | undefined {
-  const listed = book.lists.flatMap((list, index) => (list.addresses.length > 0 ? [{ list, index }] : []));
+  const listed = inForce.lists.flatMap((list, index) => (list.addresses.length > 0 ? [{ list, index }] : []));
   if (banned.length === 0 && !listed.some(({ list }) => list.source.role === "block")) return undefined;
   const clientsOf = (names: readonly string[]): (Prefix | number)[] =>
-    names.flatMap((name) => book.config.groups[name].clients);
+    names.flatMap((name) => inForce.config.groups[name].clients);
 
   // An entry that covers our own address takes in the network that we must keep talking to.
   const covered = protection.attached.filter(({ own }) =>
@@ -61,14 +61,14 @@ export function planAddresses({
     { blocks: false, set: "never" },
     { blocks: false, set: "lan" },
     { blocks: false, set: "needed", localOnly: true },
-    { blocks: false, clients: moment.paused ? undefined : clientsOf(book.groupNames(moment.pausedGroups)) },
+    { blocks: false, clients: conditions.paused ? undefined : clientsOf(inForce.groupNames(conditions.pausedGroups)) },
   ];
   for (const blocks of [false, true]) {
     for (const { list, index } of listed) {
       const set = listSet(`list${index}_${blocks ? "block" : "allow"}`, list, blocks);
       const { groups } = list.source;
       sets.push(set);
-      if (moment.active[index + 1]) rules.push({ blocks, set: set.name, clients: groups && clientsOf(groups) });
+      if (conditions.active[index + 1]) rules.push({ blocks, set: set.name, clients: groups && clientsOf(groups) });
     }
   }
   return { action, sets, rules };

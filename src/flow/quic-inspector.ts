@@ -4,10 +4,10 @@ import { InitialKeys } from "../protocol/quic-keys.ts";
 import { Expect, Reading, Status } from "../protocol/reading.ts";
 import { readClientHello } from "../protocol/tls.ts";
 import { Counter } from "./counters.ts";
-import { BLOCKED, type Flows } from "./flows.ts";
+import { BLOCKED, type FlowStates } from "./flow-states.ts";
+import { writePacketKey } from "./key-table.ts";
 import { MAX_INITIALS, MAX_MESSAGE } from "./limits.ts";
 import { type Judge, Outcome } from "./outcome.ts";
-import { writePacketKey } from "./table.ts";
 
 /** Tells apart the connections that share a pair of ports. Never 0, which is the tag of the pair itself. */
 function tagConnection(bytes: Buffer, initial: Initial): number {
@@ -21,11 +21,11 @@ function tagConnection(bytes: Buffer, initial: Initial): number {
 export class QuicInspector {
   private readonly initial = new Initial();
   private readonly reading = new Reading();
-  private readonly flows: Flows;
+  private readonly flows: FlowStates;
   private readonly judge: Judge;
   private readonly counters: Float64Array;
 
-  constructor(flows: Flows, judge: Judge, counters: Float64Array) {
+  constructor(flows: FlowStates, judge: Judge, counters: Float64Array) {
     this.flows = flows;
     this.judge = judge;
     this.counters = counters;

@@ -1,15 +1,15 @@
-// The packet worker. It blocks in the kernel, and visits its event loop only to take an order.
+// The packet worker. It blocks in the kernel, and visits its event loop only to take a request.
 import type { PacketLog, Queue } from "../../ffi/index.ts";
 import { clearWake } from "../../ffi/process.ts";
+import { EventRing } from "../events/event-ring.ts";
 import { Counter } from "../flow/counters.ts";
 import { Inspector } from "../flow/inspector.ts";
 import { NameJudge, type Report } from "../flow/judge.ts";
 import { MacTable } from "../flow/mac-table.ts";
 import { Policy } from "../policy/policy.ts";
-import { feedDeadman } from "./deadman.ts";
-import { EventRing } from "./event-ring.ts";
-import type { Order, Reply, WorkerSetup, WorkerState } from "./messages.ts";
-import { openLog, openQueue } from "./sources.ts";
+import { openLog, openQueue } from "./handlers.ts";
+import type { WorkerReply, WorkerRequest, WorkerSetup, WorkerState } from "./messages.ts";
+import { feedWatchdog } from "./watchdog.ts";
 
 const TURN = 500;
 /** In packets. The collector counts the lists as its heap, and would let as much garbage pile up again. */
@@ -22,7 +22,7 @@ const MAX_FINAL_BATCHES = 1000;
 // Listening on the global object would keep the build from trimming the runtime, which costs 12 MB.
 const channel = new BroadcastChannel(process.argv.at(-1) as string);
 
-function reply(message: Reply): void {
+function reply(message: WorkerReply): void {
   channel.postMessage(message);
 }
 
@@ -36,7 +36,7 @@ class PacketLoop {
   private nextError = 0;
   private nextCollection = COLLECTION_INTERVAL;
 
-  constructor(setup: WorkerSetup, { rules, moment, inspection }: WorkerState) {
+  constructor(setup: WorkerSetup, { rules, conditions, inspection }: WorkerState) {
     const { counters } = setup;
     const ring = new EventRing(setup.ring);
     const report: Report = (name, decision, client, packet, reading) => {
@@ -44,7 +44,7 @@ class PacketLoop {
     };
     this.setup = setup;
     this.judge = new NameJudge(
-      new Policy(rules, moment),
+      new Policy(rules, conditions),
       report,
       counters,
       setup.marks !== undefined,
@@ -58,9 +58,9 @@ class PacketLoop {
     });
   }
 
-  update({ rules, moment, inspection }: Partial<WorkerState>): void {
+  update({ rules, conditions, inspection }: Partial<WorkerState>): void {
     const { policy } = this.judge;
-    this.judge.policy = new Policy(rules ?? policy.rules, moment ?? policy.moment, policy.matcher);
+    this.judge.policy = new Policy(rules ?? policy.rules, conditions ?? policy.conditions, policy.matcher);
     if (inspection) this.inspector = new Inspector(this.judge.judge, inspection, this.setup.counters);
   }
 
@@ -68,15 +68,15 @@ class PacketLoop {
     for (const key of keys) this.inspector.flows.block(key, this.now);
   }
 
-  /** Until more than `taken` orders have been posted. */
+  /** Until more than `taken` requests have been posted. */
   run(taken: number): void {
     const { source } = this;
-    const { counters, posted, wakeFd, deadman } = this.setup;
+    const { counters, posted, wakeFd, watchdog } = this.setup;
     while (Atomics.load(posted, 0) <= taken) {
       this.now = performance.now();
-      if (deadman && this.now >= this.nextFeed) {
+      if (watchdog && this.now >= this.nextFeed) {
         this.nextFeed = this.now + TURN / 2;
-        feedDeadman(deadman);
+        feedWatchdog(watchdog);
       }
       const { lost, overruns } = source;
       if (source.process(TURN) === 0) clearWake(wakeFd);
@@ -107,10 +107,10 @@ class PacketLoop {
 let loop: PacketLoop | undefined;
 let taken = 0;
 
-function obey(order: Order): void {
-  if (order.type === "start") loop = new PacketLoop(order.setup, order);
-  else if (order.type === "update") loop?.update(order);
-  else if (order.type === "cut") loop?.cut(order.keys);
+function handleRequest(request: WorkerRequest): void {
+  if (request.type === "start") loop = new PacketLoop(request.setup, request);
+  else if (request.type === "update") loop?.update(request);
+  else if (request.type === "cut") loop?.cut(request.keys);
   else {
     loop?.stop();
     loop = undefined;
@@ -118,10 +118,10 @@ function obey(order: Order): void {
 }
 
 channel.onmessage = (event) => {
-  const data: Order = event.data;
+  const data: WorkerRequest = event.data;
   taken++;
   try {
-    obey(data);
+    handleRequest(data);
   } catch (error) {
     return reply({ type: "failed", message: (error as Error).message });
   }

@@ -1,9 +1,9 @@
 import type { Connection, Conntrack, Tuple } from "../../ffi/conntrack.ts";
-import type { Marks } from "../firewall/marks.ts";
-import { FlowTable, readKeySource, writeKeyAddress, writeKeyRest } from "../flow/table.ts";
+import type { VerdictEvent } from "../events/event-ring.ts";
+import { KeyTable, readKeySource, writeKeyAddress, writeKeyRest } from "../flow/key-table.ts";
 import type { Client, Decision, Policy } from "../policy/policy.ts";
 import { PROTOCOLS, type Protocol } from "../protocol/reading.ts";
-import type { VerdictEvent } from "./event-ring.ts";
+import type { Marks } from "./marks.ts";
 
 const CAPACITY = 32_768;
 /** When the table is this full, the kernel is asked which connections have ended; at most every 30 seconds. */
@@ -29,7 +29,7 @@ export interface Cut {
 
 /** The names of the allowed connections, kept so that they can be cut when a name becomes blocked. */
 export class OpenConnections {
-  private readonly table = new FlowTable(CAPACITY);
+  private readonly table = new KeyTable(CAPACITY);
   private readonly names: string[] = [];
   private readonly macs = new Float64Array(CAPACITY + 1);
   private readonly flags = new Uint8Array(CAPACITY + 1);

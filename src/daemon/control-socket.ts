@@ -3,8 +3,8 @@ import { closeSync, ftruncateSync, mkdirSync, openSync, readFileSync, rmSync, wr
 import { join } from "node:path";
 import { tryLock } from "../../ffi/process.ts";
 import { describeError, errorCode, UserError } from "../errors.ts";
+import type { listDevices } from "../network/clients.ts";
 import type { LogEntry, Status } from "../status.ts";
-import type { listDevices } from "./clients.ts";
 
 const MAX_REQUEST = 4096;
 /** sun_path, less its final zero. */

@@ -1,8 +1,8 @@
 import { Expect } from "../protocol/reading.ts";
 import { Counter } from "./counters.ts";
+import { KeyTable } from "./key-table.ts";
 import { MAX_FLOW_AGE, MAX_FLOWS } from "./limits.ts";
 import { PendingStore } from "./pending.ts";
-import { FlowTable } from "./table.ts";
 
 /** We know where the next message begins: we saw the SYN, or have read a message. */
 export const ANCHORED = 1;
@@ -10,8 +10,8 @@ export const BLOCKED = 2;
 export const DNS = 4;
 
 /** What we remember of each flow, in arrays by slot. When they are full, the flow that idled longest goes. */
-export class Flows {
-  readonly table = new FlowTable(MAX_FLOWS);
+export class FlowStates {
+  readonly table = new KeyTable(MAX_FLOWS);
   readonly expect = new Uint8Array(MAX_FLOWS + 1);
   readonly flags = new Uint8Array(MAX_FLOWS + 1);
   /** TCP: the sequence number of the next message. */

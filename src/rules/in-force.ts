@@ -1,23 +1,23 @@
 import { loadConfig, type Paths, parseConfig } from "../config/config.ts";
 import type { Config } from "../config/schema.ts";
 import { loadTimeZone } from "../config/zone.ts";
+import { ListCompiler } from "../lists/compile.ts";
+import { acl } from "../lists/formats/acl.ts";
+import { type LoadedList, loadList } from "../lists/load.ts";
+import { findSources } from "../lists/sources.ts";
 import { createFingerprintKey, type FingerprintKey } from "../policy/fingerprint.ts";
 import type { RuleList } from "../policy/matcher.ts";
-import type { Group, Moment, Rules } from "../policy/policy.ts";
+import type { Conditions, Group, Rules } from "../policy/policy.ts";
 import { Effect, Scope } from "../policy/rule.ts";
 import { isInForce } from "../policy/schedule.ts";
 import type { TimeZone } from "../policy/timezone.ts";
 import { namesStore, type OwnNames } from "../state/names.ts";
 import { isRunning, type Pause, pausesStore } from "../state/pauses.ts";
-import { ListCompiler } from "./compile.ts";
-import { acl } from "./formats/acl.ts";
-import { type LoadedList, loadList } from "./load.ts";
-import { findSources } from "./sources.ts";
 
 /** What `check` and the log call the names that the owner has blocked or allowed by hand. */
 const OWN_LIST = "(own)";
 
-export interface RulebookOptions {
+export interface RuleSources {
   paths: Paths;
   /** In place of the config's lists and blocked/*. */
   files: readonly string[];
@@ -45,8 +45,8 @@ export function readGroups(config: Config): Group[] {
 }
 
 /** The config, the lists and the owner's stored word, as they stood at one time. */
-export class Rulebook {
-  readonly options: RulebookOptions;
+export class RulesInForce {
+  readonly options: RuleSources;
   readonly config: Config;
   readonly lists: readonly LoadedList[];
   readonly ownNames: OwnNames["names"];
@@ -54,7 +54,7 @@ export class Rulebook {
   /** Its first list is the owner's; `lists` follow. */
   readonly rules: Rules;
 
-  private constructor(options: RulebookOptions, config: Config, lists: readonly LoadedList[], key: FingerprintKey) {
+  private constructor(options: RuleSources, config: Config, lists: readonly LoadedList[], key: FingerprintKey) {
     const { stateDir } = options.paths;
     this.options = options;
     this.config = config;
@@ -70,34 +70,34 @@ export class Rulebook {
     };
   }
 
-  static readConfig({ paths, legacy }: RulebookOptions): Config {
+  static readConfig({ paths, legacy }: RuleSources): Config {
     return legacy ? parseConfig("", "") : loadConfig(paths);
   }
 
   /** Lists whose files have not changed are taken over from `earlier`. */
   static async load(
-    options: RulebookOptions,
-    config = Rulebook.readConfig(options),
-    earlier?: Rulebook,
-  ): Promise<Rulebook> {
+    options: RuleSources,
+    config = RulesInForce.readConfig(options),
+    earlier?: RulesInForce,
+  ): Promise<RulesInForce> {
     const key = earlier?.rules.key ?? createFingerprintKey();
     const lists: LoadedList[] = [];
     for (const source of findSources(config, options.paths, options.files, options.legacy ? "acl" : undefined)) {
       lists.push(await loadList(source, key, earlier?.lists));
     }
-    return new Rulebook(options, config, lists, key);
+    return new RulesInForce(options, config, lists, key);
   }
 
   /** The same config and lists, with the stored state read again. */
-  withFreshState(): Rulebook {
-    return new Rulebook(this.options, this.config, this.lists, this.rules.key);
+  withFreshState(): RulesInForce {
+    return new RulesInForce(this.options, this.config, this.lists, this.rules.key);
   }
 
   /** The same, with one subscription's copy read again. The config and the other lists may be mid-edit. */
-  async withFreshList(path: string): Promise<Rulebook> {
+  async withFreshList(path: string): Promise<RulesInForce> {
     const { key } = this.rules;
     const lists = this.lists.map((list) => (list.source.path === path ? loadList(list.source, key, this.lists) : list));
-    return new Rulebook(this.options, this.config, await Promise.all(lists), key);
+    return new RulesInForce(this.options, this.config, await Promise.all(lists), key);
   }
 
   get hasAddresses(): boolean {
@@ -121,7 +121,7 @@ export class Rulebook {
     return Object.keys(this.config.groups).filter((_, index) => mask & (1 << index));
   }
 
-  momentAt(time: number, downloading: string[] = []): Moment {
+  conditionsAt(time: number, downloading: string[] = []): Conditions {
     const pauses = this.pauses.filter((pause) => isRunning(pause, time));
     let zone: TimeZone | undefined;
     const active = this.lists.map(({ source: { schedule } }) => {

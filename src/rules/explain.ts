@@ -1,4 +1,5 @@
 import { UserError } from "../errors.ts";
+import { describeSource } from "../lists/sources.ts";
 import { formatPrefix, parseAddress } from "../packet/address.ts";
 import { findAddressRules } from "../policy/address-table.ts";
 import { parseTypedName } from "../policy/domain.ts";
@@ -6,8 +7,7 @@ import type { Match, RuleList } from "../policy/matcher.ts";
 import type { Policy } from "../policy/policy.ts";
 import { isBlocking, ruleEffect, ruleLine } from "../policy/rule.ts";
 import { bansStore, findBan } from "../state/bans.ts";
-import type { Rulebook } from "./rulebook.ts";
-import { describeSource } from "./sources.ts";
+import type { RulesInForce } from "./in-force.ts";
 
 /** What `check` prints. */
 export interface Explanation {
@@ -26,8 +26,12 @@ export interface Explanation {
 }
 
 /** Among address entries, one that allows beats one that blocks. */
-export function matchAddress(book: Rulebook, address: Uint8Array, lists: readonly RuleList[]): Match | undefined {
-  const matches = book.lists
+export function matchAddress(
+  inForce: RulesInForce,
+  address: Uint8Array,
+  lists: readonly RuleList[],
+): Match | undefined {
+  const matches = inForce.lists
     .filter(({ list }) => lists.includes(list))
     .flatMap(({ list, addresses }) =>
       findAddressRules(addresses, address).map(({ prefix, rule }): Match => {
@@ -46,7 +50,7 @@ export type IsProtected = (from: "lists" | "bans", address: Uint8Array) => boole
 
 /** `groups` is the client's mask. */
 export function explain(
-  book: Rulebook,
+  inForce: RulesInForce,
   policy: Policy,
   typed: string,
   groups: number,
@@ -56,12 +60,12 @@ export function explain(
   const name = parseTypedName(typed);
   if (name === undefined) throw new UserError(`"${typed.slice(0, 300)}" is not a domain name, a URL or an address.`);
   const address = parseAddress(name);
-  const ban = address && findBan(bansStore(book.options.paths.stateDir).read().bans, address, time)?.address;
+  const ban = address && findBan(bansStore(inForce.options.paths.stateDir).read().bans, address, time)?.address;
   if (ban && !isProtected("bans", address))
     return { name, verdict: "blocked", ban, notes: [`${ban} is banned; "unban" lifts that`] };
   const notes: string[] = [];
   const find = (lists: readonly RuleList[]): Match | undefined => {
-    const listed = address && matchAddress(book, address, lists);
+    const listed = address && matchAddress(inForce, address, lists);
     if (!listed?.blocked || !address || !isProtected("lists", address))
       return listed ?? policy.matcher.match(name, lists);
     notes.push(
@@ -73,8 +77,8 @@ export function explain(
   const applying = policy.listsFor(groups);
   const match = find(applying);
   for (const [index, { list, groups: wanted }] of policy.rules.lists.entries()) {
-    const { schedule } = book.lists[index - 1]?.source ?? {};
-    const audience = `group ${book.groupNames(wanted).join(" or ")}`;
+    const { schedule } = inForce.lists[index - 1]?.source ?? {};
+    const audience = `group ${inForce.groupNames(wanted).join(" or ")}`;
     if (list === match?.list) {
       if (wanted !== 0) notes.push(`list ${list.name} is for ${audience}`);
       if (schedule) notes.push(`schedule ${schedule} is in force`);
@@ -84,14 +88,14 @@ export function explain(
     const reasons = [
       policy.isPaused(groups) && "blocking is paused",
       wanted !== 0 && (wanted & groups) === 0 && `it is only for ${audience}`,
-      !policy.moment.active[index] && `schedule ${schedule} is not in force`,
+      !policy.conditions.active[index] && `schedule ${schedule} is not in force`,
     ];
     notes.push(
       `list ${list.name} would ${other.blocked ? "block" : "allow"} it, but ${reasons.filter(Boolean).join(", and ")}`,
     );
   }
 
-  const source = match && book.lists.find(({ list }) => list === match.list)?.source;
+  const source = match && inForce.lists.find(({ list }) => list === match.list)?.source;
   return {
     name,
     verdict: match?.blocked ? "blocked" : "allowed",
@@ -99,7 +103,7 @@ export function explain(
     list: match?.list.name,
     line: match?.line,
     file: source && describeSource(source),
-    groups: groups === 0 ? undefined : book.groupNames(groups),
+    groups: groups === 0 ? undefined : inForce.groupNames(groups),
     notes: notes.length === 0 ? undefined : notes,
   };
 }

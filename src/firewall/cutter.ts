@@ -1,36 +1,36 @@
 import { Conntrack } from "../../ffi/conntrack.ts";
 import { describeError } from "../errors.ts";
-import type { Marks } from "../firewall/marks.ts";
-import { matchAddress } from "../lists/explain.ts";
+import type { EventRecorder } from "../events/recorder.ts";
+import { logRarely } from "../events/system-log.ts";
+import { Mutex } from "../mutex.ts";
+import type { Network } from "../network/network.ts";
+import { covers, protectedFrom } from "../network/protection.ts";
 import { formatAddress } from "../packet/address.ts";
 import { groupsOf, type Policy } from "../policy/policy.ts";
+import { matchAddress } from "../rules/explain.ts";
 import { type AddressFacts, planAddresses } from "./address-plan.ts";
-import { OpenConnections } from "./connections.ts";
-import type { Journal } from "./journal.ts";
-import type { RuleKeeper } from "./keeper.ts";
-import { logRarely } from "./log.ts";
-import type { Network } from "./network.ts";
-import { covers, protectedFrom } from "./protection.ts";
-import { Serial } from "./serial.ts";
+import type { Marks } from "./marks.ts";
+import { OpenConnections } from "./open-connections.ts";
+import type { RuleSupervisor } from "./supervisor.ts";
 
 /** Does what no verdict on a packet can: cuts open connections, and keeps the kernel's sets of addresses current. */
-export class Enforcer {
+export class ConnectionCutter {
   connectionsCut = 0;
   readonly connections: OpenConnections;
   private readonly conntrack = new Conntrack();
-  private readonly sweeping = new Serial();
-  private readonly keeper: RuleKeeper;
+  private readonly sweeping = new Mutex();
+  private readonly supervisor: RuleSupervisor;
   private readonly marks: Marks;
   private readonly network: Network;
-  private readonly journal: Journal;
-  /** Of the addresses' plan that the keeper has. */
+  private readonly recorder: EventRecorder;
+  /** Of the addresses' plan that the supervisor has. */
   private signature: string | undefined;
 
-  constructor(keeper: RuleKeeper, marks: Marks, network: Network, journal: Journal) {
-    this.keeper = keeper;
+  constructor(supervisor: RuleSupervisor, marks: Marks, network: Network, recorder: EventRecorder) {
+    this.supervisor = supervisor;
     this.marks = marks;
     this.network = network;
-    this.journal = journal;
+    this.recorder = recorder;
     this.connections = new OpenConnections(this.conntrack, marks);
   }
 
@@ -43,7 +43,7 @@ export class Enforcer {
   async cutBlocked(policy: Policy): Promise<Int32Array[]> {
     const cuts = (await this.connections.cut(policy).catch(warnOfConntrack)) ?? [];
     this.connectionsCut += cuts.length;
-    for (const cut of cuts) this.journal.noteCut(cut);
+    for (const cut of cuts) this.recorder.noteCut(cut);
     return cuts.filter(({ protocol }) => protocol !== "quic").map(({ key }) => key);
   }
 
@@ -52,18 +52,18 @@ export class Enforcer {
     const signature = JSON.stringify(plan ?? null);
     if (signature === this.signature) return;
     this.signature = signature;
-    await this.keeper.setAddresses(plan);
+    await this.supervisor.setAddresses(plan);
     if (plan) await this.reclaimOffloaded(facts, policy).catch(warnOfConntrack);
   }
 
   /** The sets act on every packet, but an offloaded connection's packets do not come past them. */
-  private async reclaimOffloaded({ book, banned, protection }: AddressFacts, policy: Policy): Promise<void> {
+  private async reclaimOffloaded({ inForce, banned, protection }: AddressFacts, policy: Policy): Promise<void> {
     const isProtected = protectedFrom(protection);
     const isBanned = (address: Uint8Array): boolean => covers(banned, address) && !isProtected("bans", address);
     for (const connection of await this.conntrack.select(({ offloaded }) => offloaded)) {
       const [client, server] = [connection.original.source, connection.reply.source];
-      const groups = groupsOf(book.rules.groups, client, this.network.macOf(formatAddress(client)));
-      if (!isProtected("lists", server) && matchAddress(book, server, policy.listsFor(groups))?.blocked) {
+      const groups = groupsOf(inForce.rules.groups, client, this.network.macOf(formatAddress(client)));
+      if (!isProtected("lists", server) && matchAddress(inForce, server, policy.listsFor(groups))?.blocked) {
         this.conntrack.remark(connection, this.marks.block, this.marks.mask);
       } else if (isBanned(client) || isBanned(server)) this.conntrack.remark(connection, 0, 0);
     }
