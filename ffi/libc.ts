@@ -32,6 +32,7 @@ export const ENOENT = 2;
 export const EINTR = 4;
 export const EAGAIN = 11;
 export const EINVAL = 22;
+export const ENOSPC = 28;
 export const EPROTONOSUPPORT = 93;
 export const ENOBUFS = 105;
 

@@ -19,7 +19,7 @@ export const NLM_F_CREATE = 0x400;
 
 export const NLM_F_REQUEST = 1;
 const NLM_F_ACK = 4;
-const NLMSG_ERROR = 2;
+export const NLMSG_ERROR = 2;
 const NLMSG_DONE = 3;
 export const NLMSG_HDRLEN = 16;
 /** struct nfgenmsg, with which the body of every netfilter message begins. */
@@ -60,12 +60,21 @@ export function findAttribute(bytes: Buffer | undefined, type: number, start = 0
   return undefined;
 }
 
+export function formatRequest(type: number, flags: number, body: Uint8Array[], sequence = 0): Buffer {
+  const message = Buffer.concat([Buffer.alloc(NLMSG_HDRLEN), ...body]);
+  message.writeUInt32LE(message.length, 0);
+  message.writeUInt16LE(type, 4);
+  message.writeUInt16LE(NLM_F_REQUEST | flags, 6);
+  message.writeUInt32LE(sequence, 8);
+  return message;
+}
+
 /** `body` is a view into the socket's buffer, valid for the call. */
 export type MessageHandler = (type: number, body: Buffer) => void;
 
 /** The kernel handles a request inside the write, so nothing here ever waits. */
 export class NetlinkSocket {
-  private readonly fd: number;
+  readonly fd: number;
   private readonly buffer = allocatePinned(BUFFER_SIZE);
 
   /** `groups` is a mask of the multicast groups whose events `readEvents` will give. */
@@ -107,10 +116,7 @@ export class NetlinkSocket {
   }
 
   private send(type: number, flags: number, body: Uint8Array[]): void {
-    const message = Buffer.concat([Buffer.alloc(NLMSG_HDRLEN), ...body]);
-    message.writeUInt32LE(message.length, 0);
-    message.writeUInt16LE(type, 4);
-    message.writeUInt16LE(NLM_F_REQUEST | (flags === NLM_F_DUMP ? flags : flags | NLM_F_ACK), 6);
+    const message = formatRequest(type, flags === NLM_F_DUMP ? flags : flags | NLM_F_ACK, body);
     checked(libc.sendto(this.fd, message, message.length, 0, null, 0), "write to a netlink socket");
   }
 

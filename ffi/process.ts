@@ -3,6 +3,9 @@ import { AF_UNIX, EAGAIN, errno, libc, librt, MSG_DONTWAIT, O_CLOEXEC, O_NONBLOC
 
 const CLOCK_MONOTONIC = 1;
 const SIGEVENT_SIZE = 64;
+const F_SETFL = 4;
+const F_SETOWN = 8;
+const O_ASYNC = 0o20000;
 const LOCK_EX = 2;
 const LOCK_NB = 4;
 const SUN_PATH_SIZE = 108;
@@ -18,6 +21,15 @@ export function wake(fd: number): void {
 
 export function clearWake(fd: number): void {
   libc.eventfd_read(fd, new Uint8Array(8));
+}
+
+/**
+ * Has the kernel send this process SIGIO when `fd` gets input. The runtime's event loop waits for signals, but for no
+ * descriptor of ours. Listen for the signal first: unheard, it ends the process.
+ */
+export function signalOnInput(fd: number): void {
+  checked(libc.fcntl(fd, F_SETOWN, process.pid), "become the owner of a socket");
+  checked(libc.fcntl(fd, F_SETFL, O_ASYNC), "ask for a socket's signals");
 }
 
 /** Releases what `fd` refers to, but keeps its number taken by a copy of `placeholder`, since a stuck thread may yet use it. */

@@ -3,14 +3,14 @@ import { bindFailure, type QueueCounters, readQueueCounters } from "./bindings.t
 import { checked } from "./errors.ts";
 import { errno, setReceiveBuffer } from "./libc.ts";
 import { NFNL_CB_CONTINUE, netfilterQueue, nfnetlink } from "./libraries.ts";
+import { NLMSG_ERROR, NLMSG_HDRLEN } from "./netlink.ts";
 import { QueuedPacket } from "./queued-packet.ts";
 import { MAX_COPY_RANGE, MESSAGE_SIZE, Receiver } from "./receiver.ts";
-import { Verdict, VerdictBatch } from "./verdicts.ts";
+import { NFQA_CFG_F_GSO, Verdict, VerdictBatch } from "./verdicts.ts";
 
 const NFQNL_COPY_META = 1;
 const NFQNL_COPY_PACKET = 2;
 const NFQA_CFG_F_FAIL_OPEN = 1;
-const NFQA_CFG_F_GSO = 4;
 
 export interface QueueFlags {
   /** Accept, rather than drop, what does not fit into the queue or the socket's buffer. */
@@ -29,6 +29,8 @@ export interface QueueOptions extends QueueFlags {
   fallback?: Verdict;
   /** Gets what the handler throws. Without it, `process` throws that, once the verdicts are out. */
   onError?: (error: unknown) => void;
+  /** Gets the errno and the request when the kernel refuses one, such as those of `sendAhead`. */
+  onRefusal?: (code: number, request: Buffer) => void;
   /** A descriptor whose being readable ends a wait in `process`. */
   wakeFd?: number;
 }
@@ -65,12 +67,16 @@ export class Queue {
     this.fd = this.library.nfq_fd(handle);
     this.receiver = new Receiver(this.fd, options.wakeFd);
     this.verdicts = new VerdictBatch(this.fd, number);
-    this.packet = new QueuedPacket((id, verdict, mark, payload) => {
-      this.bound();
-      this.verdicts.add(id, verdict, mark, payload);
-      if (!this.inLibrary) this.verdicts.flush();
-    }, this.receiver);
-    this.callback = new JSCallback((_queue: Pointer, _message: Pointer, data: Pointer) => this.deliver(data), {
+    this.packet = new QueuedPacket(
+      (id, verdict, mark, payload) => {
+        this.bound();
+        this.verdicts.add(id, verdict, mark, payload);
+        if (!this.inLibrary) this.verdicts.flush();
+      },
+      (id) => this.verdicts.addSegmentation(id),
+      this.receiver,
+    );
+    this.callback = new JSCallback((_queue: Pointer, message: Pointer, data: Pointer) => this.deliver(message, data), {
       args: ["ptr", "ptr", "ptr", "ptr"],
       returns: "i32",
     });
@@ -114,6 +120,11 @@ export class Queue {
     setReceiveBuffer(this.fd, bytes);
   }
 
+  /** From a handler: sends a netlink request to netfilter in the same write as the verdicts that follow, ahead of them. */
+  sendAhead(request: Uint8Array): void {
+    this.verdicts.addRequest(request);
+  }
+
   /** How often the socket's buffer was full (ENOBUFS). */
   get overruns(): number {
     return this.receiver.overruns;
@@ -130,7 +141,8 @@ export class Queue {
     try {
       count = this.receiver.receive(timeout);
       for (let slot = 0; slot < count; slot++) {
-        this.library.nfq_handle_packet(this.handle, this.receiver.address(slot), this.receiver.length(slot));
+        if (this.receiver.type(slot) === NLMSG_ERROR) this.noteRefusal(this.receiver.message(slot));
+        else this.library.nfq_handle_packet(this.handle, this.receiver.address(slot), this.receiver.length(slot));
       }
     } finally {
       this.leave();
@@ -151,6 +163,11 @@ export class Queue {
 
   [Symbol.dispose](): void {
     this.close();
+  }
+
+  /** struct nlmsgerr: the negative errno, and the request. */
+  private noteRefusal(message: Buffer): void {
+    this.options.onRefusal?.(-message.readInt32LE(NLMSG_HDRLEN), message.subarray(NLMSG_HDRLEN + 4));
   }
 
   private release(): void {
@@ -189,9 +206,9 @@ export class Queue {
   }
 
   /** Called from C, so nothing may be thrown out of it. */
-  private deliver(data: Pointer): number {
+  private deliver(message: Pointer, data: Pointer): number {
     const { packet } = this;
-    if (!packet.load(data)) return NFNL_CB_CONTINUE;
+    if (!packet.load(message, data)) return NFNL_CB_CONTINUE;
     this.lost += (packet.id - this.lastId - 1) >>> 0;
     this.lastId = packet.id;
     try {

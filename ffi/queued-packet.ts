@@ -1,10 +1,14 @@
 import { type Pointer, ptr, read } from "bun:ffi";
 import { allocatePinned } from "./libc.ts";
 import { netfilterQueue } from "./libraries.ts";
+import { NFGENMSG_SIZE, NLMSG_HDRLEN } from "./netlink.ts";
 import { type Receiver, readHardwareAddress } from "./receiver.ts";
 import { Verdict } from "./verdicts.ts";
 
 export const Hook = { prerouting: 0, input: 1, forward: 2, output: 3, postrouting: 4 } as const;
+
+const NFQA_SKB_INFO = 14;
+const NFQA_SKB_GSO = 2;
 
 type Send = (id: number, verdict: Verdict, mark?: number, payload?: Uint8Array) => void;
 
@@ -65,16 +69,20 @@ export class QueuedPacket extends WaitingPacket {
   private readonly receiver: Receiver;
   private readonly result = allocatePinned(16);
   private readonly resultAddress = ptr(this.result);
+  private readonly requeueInSegments: (id: number) => void;
   private data: Pointer | null = null;
+  /** Its `struct nfgenmsg`, which the attributes follow. */
+  private message = 0 as Pointer;
 
-  constructor(send: Send, receiver: Receiver) {
+  constructor(send: Send, requeueInSegments: (id: number) => void, receiver: Receiver) {
     super(send);
+    this.requeueInSegments = requeueInSegments;
     this.receiver = receiver;
     this.buffer = receiver.buffer;
   }
 
   /** Points this view at the library's `struct nfq_data`. False for a message that is no packet. */
-  load(data: Pointer): boolean {
+  load(message: Pointer, data: Pointer): boolean {
     const header = this.library.nfq_get_msg_packet_hdr(data);
     if (header === null) return false;
     // struct nfqnl_msg_packet_hdr, packed: __be32 packet_id, __be16 hw_protocol, __u8 hook.
@@ -84,6 +92,7 @@ export class QueuedPacket extends WaitingPacket {
     this.length = Math.max(0, this.library.nfq_get_payload(data, this.resultAddress));
     this.offset = this.receiver.locate(read.ptr(this.resultAddress), this.length);
     this.data = data;
+    this.message = message;
     this.settled = false;
     return true;
   }
@@ -115,6 +124,33 @@ export class QueuedPacket extends WaitingPacket {
       physicalInput: this.library.nfq_get_physindev(data),
       physicalOutput: this.library.nfq_get_physoutdev(data),
     };
+  }
+
+  /** The interface by which its sender can be answered: for a packet that is only bridged, the bridge's port. */
+  get returnInterface(): number {
+    const { library } = this;
+    const data = this.loaded();
+    return library.nfq_get_physoutdev(data) ? library.nfq_get_physindev(data) : library.nfq_get_indev(data);
+  }
+
+  /** It stands for several on the wire (GSO or GRO), and must not be given another payload: see `segment`. */
+  get isOffloaded(): boolean {
+    this.loaded();
+    // Releases of the library before 1.0.4 do not know this attribute.
+    const { message } = this;
+    const end = read.u32(message, -NLMSG_HDRLEN) - NLMSG_HDRLEN;
+    for (let at = NFGENMSG_SIZE; at < end; at += (read.u16(message, at) + 3) & ~3) {
+      if (read.u16(message, at + 2) === NFQA_SKB_INFO) return (read.u8(message, at + 7) & NFQA_SKB_GSO) !== 0;
+    }
+    return false;
+  }
+
+  /** In place of a verdict on an offloaded packet: the kernel takes it apart, and queues each of its segments. */
+  segment(): void {
+    this.loaded();
+    this.expectUnsettled();
+    this.requeueInSegments(this.id);
+    this.settled = true;
   }
 
   /** Milliseconds since the epoch. The kernel stamps received packets only, and only while something asks it to. */

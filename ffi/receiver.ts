@@ -58,6 +58,15 @@ export class Receiver {
     return (this.base + slot * MESSAGE_SIZE) as Pointer;
   }
 
+  /** The nlmsg_type of the slot's first message. */
+  type(slot: number): number {
+    return this.buffer.readUInt16LE(slot * MESSAGE_SIZE + 4);
+  }
+
+  message(slot: number): Buffer {
+    return this.buffer.subarray(slot * MESSAGE_SIZE, slot * MESSAGE_SIZE + this.length(slot));
+  }
+
   length(slot: number): number {
     return this.headers.readUInt32LE(slot * MMSGHDR_SIZE + MSG_LEN);
   }

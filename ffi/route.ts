@@ -8,7 +8,9 @@ const RTM = { getLink: 18, getAddress: 22, getRoute: 26, newNeighbour: 28, delet
 const GROUPS = 0x1 | 0x4 | 0x10 | 0x40 | 0x100 | 0x400;
 /** The sizes of struct ifinfomsg, ifaddrmsg, ndmsg and rtmsg. */
 const HEADER = { link: 16, address: 8, neighbour: 12, route: 12 };
-const IFLA_IFNAME = 3;
+const IFLA = { name: 3, parent: 5, master: 10, info: 18, promiscuity: 30 };
+const IFLA_INFO = { kind: 1, data: 2 };
+const IFLA_BR = { callsIptables: 36, callsIp6tables: 37 };
 const IFA_ADDRESS = 1;
 const IFA_LOCAL = 2;
 const NDA_DST = 1;
@@ -34,12 +36,30 @@ export interface Neighbour {
   reachable: boolean;
 }
 
+export interface Link {
+  name: string;
+  /** Such as "bridge" or "vlan"; "" for plain hardware. */
+  kind: string;
+  /** The index of the bridge or bond that it is a port of, or 0. */
+  master: number;
+  /** The index of the link that it is stacked on, as a VLAN is, or 0. */
+  parent: number;
+  promiscuous: boolean;
+  /** A bridge's own switches for br_netfilter, which count besides the sysctls. */
+  callsNetfilter: { ipv4: boolean; ipv6: boolean };
+}
+
+export interface DefaultRoute {
+  link: number;
+  ipv6: boolean;
+}
+
 export interface Topology {
-  /** Names by index. */
-  links: Map<number, string>;
+  /** By index. */
+  links: Map<number, Link>;
   addresses: InterfaceAddress[];
-  /** The links that a default route leaves by. */
-  uplinks: Set<number>;
+  /** Those of every routing table. */
+  defaultRoutes: DefaultRoute[];
 }
 
 function isIp(body: Buffer): boolean {
@@ -60,6 +80,22 @@ function readNeighbour(type: number, body: Buffer): Neighbour | undefined {
   };
 }
 
+function readLink(body: Buffer): Link {
+  const field = (type: number): Buffer | undefined => findAttribute(body, type, HEADER.link);
+  const text = (bytes: Buffer | undefined): string => bytes?.subarray(0, -1).toString() ?? "";
+  const kind = text(findAttribute(field(IFLA.info), IFLA_INFO.kind));
+  const bridge = kind === "bridge" ? findAttribute(field(IFLA.info), IFLA_INFO.data) : undefined;
+  const isOn = (type: number): boolean => findAttribute(bridge, type)?.[0] === 1;
+  return {
+    name: text(field(IFLA.name)),
+    kind,
+    master: field(IFLA.master)?.readInt32LE(0) ?? 0,
+    parent: field(IFLA.parent)?.readInt32LE(0) ?? 0,
+    promiscuous: (field(IFLA.promiscuity)?.readUInt32LE(0) ?? 0) > 0,
+    callsNetfilter: { ipv4: isOn(IFLA_BR.callsIptables), ipv6: isOn(IFLA_BR.callsIp6tables) },
+  };
+}
+
 function dump(type: number, headerSize: number, onMessage: (body: Buffer, type: number) => void): void {
   const socket = new NetlinkSocket(NETLINK_ROUTE);
   try {
@@ -73,13 +109,8 @@ function dump(type: number, headerSize: number, onMessage: (body: Buffer, type: 
 }
 
 export function readTopology(): Topology {
-  const topology: Topology = { links: new Map(), addresses: [], uplinks: new Set() };
-  dump(RTM.getLink, HEADER.link, (body) => {
-    topology.links.set(
-      body.readInt32LE(4),
-      findAttribute(body, IFLA_IFNAME, HEADER.link)?.subarray(0, -1).toString() ?? "",
-    );
-  });
+  const topology: Topology = { links: new Map(), addresses: [], defaultRoutes: [] };
+  dump(RTM.getLink, HEADER.link, (body) => topology.links.set(body.readInt32LE(4), readLink(body)));
   dump(RTM.getAddress, HEADER.address, (body) => {
     // On a point-to-point link IFA_ADDRESS is the peer's.
     const address = findAttribute(body, IFA_LOCAL, HEADER.address) ?? findAttribute(body, IFA_ADDRESS, HEADER.address);
@@ -88,11 +119,12 @@ export function readTopology(): Topology {
   });
   dump(RTM.getRoute, HEADER.route, (body) => {
     if (!isIp(body) || body[1] !== 0 || body[7] !== RTN_UNICAST) return;
+    const add = (link: number): unknown => topology.defaultRoutes.push({ link, ipv6: body[0] === AF_INET6 });
     const link = findAttribute(body, RTA_OIF, HEADER.route);
-    if (link) topology.uplinks.add(link.readInt32LE(0));
+    if (link) add(link.readInt32LE(0));
     const hops = findAttribute(body, RTA_MULTIPATH, HEADER.route); // Each a struct rtnexthop: length, flags, hops, link.
     for (let at = 0; hops && at + 8 <= hops.length; at += Math.max(8, hops.readUInt16LE(at)))
-      topology.uplinks.add(hops.readInt32LE(at + 4));
+      add(hops.readInt32LE(at + 4));
   });
   return topology;
 }
@@ -106,6 +138,10 @@ export function readNeighbours(onNeighbour: (neighbour: Neighbour) => void): voi
 
 export class RouteEvents {
   private readonly socket = new NetlinkSocket(NETLINK_ROUTE, GROUPS);
+
+  get fd(): number {
+    return this.socket.fd;
+  }
 
   /** Gives the changed neighbours. Says whether the topology has changed, and whether events were lost. */
   read(onNeighbour: (neighbour: Neighbour) => void): { changed: boolean; lost: boolean } {

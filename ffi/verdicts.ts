@@ -2,7 +2,7 @@ import { type Pointer, ptr } from "bun:ffi";
 import { checked } from "./errors.ts";
 import { allocatePinned, libc } from "./libc.ts";
 import { netfilterQueue } from "./libraries.ts";
-import { NFGENMSG_SIZE, NLM_F_REQUEST, NLMSG_HDRLEN } from "./netlink.ts";
+import { attribute, bigEndian, formatRequest, NFGENMSG_SIZE, NLM_F_REQUEST, NLMSG_HDRLEN } from "./netlink.ts";
 import { MAX_COPY_RANGE } from "./receiver.ts";
 
 export const Verdict = { drop: 0, accept: 1, repeat: 4 } as const;
@@ -12,6 +12,11 @@ export type Verdict = (typeof Verdict)[keyof typeof Verdict];
 const CAPACITY = 128 * 1024;
 const NFNL_SUBSYS_QUEUE = 3;
 const NFQNL_MSG_VERDICT = 1;
+const NFQNL_MSG_CONFIG = 2;
+const NFQA_CFG_MASK = 4;
+const NFQA_CFG_FLAGS = 5;
+export const NFQA_CFG_F_GSO = 4;
+const NF_QUEUE = 3;
 const HEADER_SIZE = NLMSG_HDRLEN + NFGENMSG_SIZE;
 /** The header, the verdict, the mark, and the payload's attribute header and padding. */
 const OVERHEAD = HEADER_SIZE + 12 + 8 + 8;
@@ -30,7 +35,7 @@ export class VerdictBatch {
     this.queue = queue;
   }
 
-  add(id: number, verdict: Verdict, mark?: number, payload?: Uint8Array): void {
+  add(id: number, verdict: number, mark?: number, payload?: Uint8Array): void {
     const size = payload?.length ?? 0;
     if (payload && (size === 0 || size > MAX_COPY_RANGE)) {
       throw new RangeError(`a replacement payload has 1 to ${MAX_COPY_RANGE} bytes, not ${size}`);
@@ -47,6 +52,26 @@ export class VerdictBatch {
     if (mark !== undefined) this.library.nfq_nlmsg_verdict_put_mark(message, mark >>> 0);
     if (payload) this.library.nfq_nlmsg_verdict_put_pkt(message, payload, size);
     this.length += buffer.readUInt32LE(at);
+  }
+
+  /** Any request to netfilter. The kernel handles it in its place among the verdicts. */
+  addRequest(request: Uint8Array): void {
+    if (this.length + request.length > CAPACITY) this.flush();
+    this.buffer.set(request, this.length);
+    this.length += request.length;
+  }
+
+  /** Queues the packet once more, for that instant without the flag that lets offloaded packets in whole. */
+  addSegmentation(id: number): void {
+    const setFlags = (flags: number): Buffer =>
+      formatRequest((NFNL_SUBSYS_QUEUE << 8) | NFQNL_MSG_CONFIG, 0, [
+        bigEndian(this.queue, NFGENMSG_SIZE),
+        attribute(NFQA_CFG_MASK, bigEndian(NFQA_CFG_F_GSO, 4)),
+        attribute(NFQA_CFG_FLAGS, bigEndian(flags, 4)),
+      ]);
+    this.addRequest(setFlags(0));
+    this.add(id, (this.queue << 16) | NF_QUEUE);
+    this.addRequest(setFlags(NFQA_CFG_F_GSO));
   }
 
   flush(): void {

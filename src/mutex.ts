@@ -7,6 +7,11 @@ export class Mutex {
     return this.count > 0;
   }
 
+  /** A task has yet to begin. */
+  get hasWaiting(): boolean {
+    return this.count > 1;
+  }
+
   run<Result>(task: () => Promise<Result>): Promise<Result> {
     this.count++;
     const result = this.last.then(task).finally(() => this.count--);

@@ -1,27 +1,28 @@
 // What a running daemon tells about itself. Scripts read these as JSON: add fields, never rename or remove one.
+import type { Finding } from "./findings.ts";
 import type { ListReport } from "./lists/report.ts";
 import type { Protocol } from "./protocol/reading.ts";
 import type { Pause } from "./state/pauses.ts";
 
-/** What each total counts. One that is a `fault` should stay at zero, and `status` points it out if it does not. */
+/** What each total counts. */
 export const TOTALS = {
   packets: { help: "packets inspected" },
-  overflows: { help: "packets that did not fit into the queue's socket, and were not inspected", fault: true },
-  overruns: { help: "times that the queue's socket was full", fault: true },
-  queueDrops: { help: "packets that the kernel dropped at a full queue", fault: true },
-  errors: { help: "packets on which the filter failed", fault: true },
-  oversize: { help: "hellos and request heads past the size limit", fault: true },
+  overflows: { help: "packets that did not fit into the queue's socket, and were not inspected" },
+  overruns: { help: "times that the queue's socket was full" },
+  queueDrops: { help: "packets that the kernel dropped at a full queue" },
+  errors: { help: "packets on which the filter failed" },
+  oversize: { help: "hellos and request heads past the size limit" },
   forgotten: { help: "unfinished hellos given up for their age or for lack of room" },
   fragments: { help: "IP fragments that reached the filter unassembled" },
-  patternLimit: { help: "names for which not every pattern was tried", fault: true },
+  patternLimit: { help: "names for which not every pattern was tried" },
   echStripped: { help: "DNS answers from which ECH configurations were removed" },
   connectionsCut: { help: "open connections cut because their name became blocked" },
-  eventsLost: { help: "verdicts missing from the log, and from the connections that can be cut", fault: true },
-  logLinesLost: { help: "log lines dropped because nothing read them", fault: true },
+  eventsLost: { help: "verdicts missing from the log, and from the connections that can be cut" },
+  logLinesLost: { help: "log lines dropped because nothing read them" },
   ruleRestorations: { help: "times that the firewall rules were put back" },
-  workerRestarts: { help: "times that a packet worker was replaced", fault: true },
-  reloadFailures: { help: "reloads that failed, and left the old lists in force", fault: true },
-} as const satisfies Record<string, { help: string; fault?: true }>;
+  workerRestarts: { help: "times that a packet worker was replaced" },
+  reloadFailures: { help: "reloads that failed, and left the old lists in force" },
+} as const satisfies Record<string, { help: string }>;
 
 export type Totals = Record<keyof typeof TOTALS, number>;
 
@@ -33,9 +34,13 @@ export interface Status extends Totals {
   /** Why it is failing. */
   problems: string[];
   warnings: string[];
+  /** Those of the warnings that are about the machine, as `doctor` shows them. */
+  findings: Finding[];
   /** Seconds. */
   uptime: number;
   backend: "nft" | "iptables" | "none";
+  /** Where the kernel holds each connection's verdict. With marks, `reason` says why it is not labels. */
+  connectionState?: { field: "label" | "mark"; mask: number; reason?: string };
   queue: number;
   workers: number;
   action: "reject" | "drop";

@@ -1,6 +1,7 @@
 import { resolve } from "node:path";
 import { defineCommand } from "citty";
 import { UserError } from "../errors.ts";
+import { takesLabelGuard } from "../firewall/flowtables.ts";
 import { installFiles, readManifest, type Step, uninstallFiles } from "../install/installer.ts";
 import { detectInit, INIT_SYSTEMS, listFiles } from "../install/layout.ts";
 import { afterChange, NEXT_STEPS, stopService } from "../install/services.ts";
@@ -36,10 +37,15 @@ export const install = defineCommand({
     const init = args.init ?? detectInit(root);
     const dryRun = args["dry-run"] === true;
     printSteps(
-      await installFiles(root, init, listFiles(root, init, await makeCompletions()), {
-        dryRun,
-        replace: args.replace === true,
-      }),
+      await installFiles(
+        root,
+        init,
+        listFiles(root, init, await makeCompletions(), root === "/" && init === "openwrt" && (await takesLabelGuard())),
+        {
+          dryRun,
+          replace: args.replace === true,
+        },
+      ),
       args,
     );
     if (dryRun) return;

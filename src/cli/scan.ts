@@ -55,6 +55,7 @@ export const scan = defineCommand({
       paused: false,
       pausedGroups: 0,
       downloading: [],
+      resolvers: [],
     });
 
     const source = new CaptureSource();
@@ -81,7 +82,7 @@ export const scan = defineCommand({
     };
 
     const counters = createCounters();
-    const inspection = { protocols: config.filter.protocols, stripEch: false, passive: true };
+    const inspection = { protocols: config.filter.protocols, stripEch: false, passive: true, ownRules: false };
     const reader = openCapture(args.capture);
     source.feed(
       reader,

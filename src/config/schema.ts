@@ -98,6 +98,11 @@ const size = parsed(
   (value) => ((parseSize(value) ?? 0) <= MAX_LIST_BYTES ? parseSize(value) : undefined),
   'a size such as "64MB", up to "1GB"',
 );
+const prefix = parsed(parsePrefix, "an IP address or a prefix");
+const linkName = parsed(
+  (name) => /^[\w.@-]{1,15}$|^[\w.@-]{1,14}\*$/.exec(name)?.[0],
+  'a link\'s name, such as "wan" or "ppp*"',
+);
 const markMask = v.pipe(
   integer(1, 0xffffffff),
   v.check(
@@ -116,6 +121,8 @@ export const ConfigSchema = table({
       fail_closed: v.optional(flag, false),
       queue: v.optional(integer(0, 65535), 99),
       workers: v.optional(integer(1, MAX_WORKERS), 1),
+      outside: v.optional(listOf(linkName)),
+      resolvers: v.optional(listOf(prefix), []),
       mark_mask: v.optional(markMask),
     }),
     {},
@@ -154,7 +161,7 @@ export const ConfigSchema = table({
       duration: v.optional(duration, "1h"),
       longest: v.optional(duration, "30d"),
       half_life: v.optional(duration, "7d"),
-      never: v.optional(listOf(parsed(parsePrefix, "an IP address or a prefix")), []),
+      never: v.optional(listOf(prefix), []),
     }),
     {},
   ),

@@ -2,9 +2,8 @@
 import { closeSync, ftruncateSync, mkdirSync, openSync, readFileSync, rmSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { tryLock } from "../../ffi/process.ts";
+import type { Operations } from "../daemon-api.ts";
 import { describeError, errorCode, UserError } from "../errors.ts";
-import type { listDevices } from "../network/clients.ts";
-import type { LogEntry, Status } from "../status.ts";
 
 const MAX_REQUEST = 4096;
 /** sun_path, less its final zero. */
@@ -12,22 +11,11 @@ const MAX_SOCKET_PATH = 107;
 const QUICK = 10_000;
 const PATIENT = 600_000;
 
-export interface Control {
-  status(): Status;
-  log(request: { since: number }): { pid: number; entries: LogEntry[] };
-  devices(): ReturnType<typeof listDevices>;
-  reload(): Promise<Status>;
-  rereadState(): Promise<Status>;
-  /** After a download. `path` is the stored copy's. */
-  rereadList(params: { path: string }): Promise<Status>;
-  exempt(request: { host: string; duration: number }): Promise<void>;
-}
-
 const socketIn = (runDir: string): string => join(runDir, "control.sock");
 const pidFileIn = (runDir: string): string => join(runDir, "blockdomains.pid");
 
 /** Returns what closes it. The lock on the pid file says whose the directory is, also after a crash. */
-export function serveControl(runDir: string, control: Control): () => void {
+export function serveControl(runDir: string, operations: Operations): () => void {
   const unix = socketIn(runDir);
   if (Buffer.byteLength(unix) > MAX_SOCKET_PATH)
     throw new UserError("its path is too long for a socket; use a shorter --run-dir");
@@ -48,12 +36,12 @@ export function serveControl(runDir: string, control: Control): () => void {
       unix,
       maxRequestBodySize: MAX_REQUEST,
       async fetch(request, self) {
-        const method = new URL(request.url).pathname.slice(1) as keyof Control;
-        if (!Object.hasOwn(control, method))
+        const method = new URL(request.url).pathname.slice(1) as keyof Operations;
+        if (!Object.hasOwn(operations, method))
           return Response.json({ error: "the daemon is of another release. Restart it." });
         self.timeout(request, 0); // A reload of large lists takes a while.
         try {
-          return Response.json({ result: await control[method]((await request.json()) as never) });
+          return Response.json({ result: await operations[method]((await request.json()) as never) });
         } catch (error) {
           return Response.json({ error: describeError(error) });
         }
@@ -91,15 +79,15 @@ export class NotRunning extends UserError {
   }
 }
 
-export async function callDaemon<Method extends keyof Control>(
+export async function callDaemon<Method extends keyof Operations>(
   runDir: string,
   method: Method,
-  ...[request]: Parameters<Control[Method]>
-): Promise<Awaited<ReturnType<Control[Method]>>> {
+  ...[request]: Parameters<Operations[Method]>
+): Promise<Awaited<ReturnType<Operations[Method]>>> {
   const pid = findDaemon(runDir);
   if (pid === undefined) throw new NotRunning(runDir);
   const signal = AbortSignal.timeout(/^(reload|reread)/.test(method) ? PATIENT : QUICK);
-  let answer: { error?: string; result: Awaited<ReturnType<Control[Method]>> };
+  let answer: { error?: string; result: Awaited<ReturnType<Operations[Method]>> };
   try {
     const response = await fetch(`http://daemon/${method}`, {
       unix: socketIn(runDir),

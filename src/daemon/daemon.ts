@@ -1,60 +1,60 @@
-import { findBinder, hasNetAdmin } from "../../ffi/index.ts";
+import { hasNetAdmin } from "../../ffi/index.ts";
 import { besideConfig } from "../config/config.ts";
+import type { Config } from "../config/schema.ts";
 import { describeError, UserError } from "../errors.ts";
-import type { VerdictEvent } from "../events/event-ring.ts";
 import { EventRecorder } from "../events/recorder.ts";
 import { log } from "../events/system-log.ts";
-import { ConnectionCutter } from "../firewall/cutter.ts";
-import { surveyBackends } from "../firewall/select.ts";
-import { RuleSupervisor } from "../firewall/supervisor.ts";
+import type { Finding } from "../findings.ts";
+import { readRulesets } from "../firewall/rulesets.ts";
 import { Mutex } from "../mutex.ts";
+import { examineBridges } from "../network/bridges.ts";
+import { findGroups, type GroupedDevice, listDevices } from "../network/clients.ts";
+import { examineConntrackTable } from "../network/conntrack-table.ts";
 import { Network } from "../network/network.ts";
 import { findProtection, protectedFrom } from "../network/protection.ts";
 import { type Prefix, parsePrefix } from "../packet/address.ts";
-import { type Decision, groupsOf, Policy } from "../policy/policy.ts";
-import { matchAddress } from "../rules/explain.ts";
+import { type Explanation, explain } from "../rules/explain.ts";
 import { RulesInForce } from "../rules/in-force.ts";
 import { type Ban, bansStore, isBanned } from "../state/bans.ts";
-import type { WorkerState } from "../workers/messages.ts";
+import type { OwnNames } from "../state/names.ts";
+import type { Activity, LogEntry, Status } from "../status.ts";
 import { WorkerPool } from "../workers/pool.ts";
 import { createWatchdog } from "../workers/watchdog.ts";
 import { Exemptions } from "./exemptions.ts";
 import { ListUpdater } from "./list-updater.ts";
-import {
-  type DaemonOptions,
-  type Filter,
-  inspectionOf,
-  marksOf,
-  planOf,
-  reloadFilter,
-  resolveFilter,
-} from "./settings.ts";
+import { type Inputs, PacketFilter } from "./packet-filter.ts";
+import { type DaemonOptions, type Filter, reloadFilter, resolveFilter } from "./settings.ts";
+import { reportStatus } from "./status-report.ts";
+import { WarningLog } from "./warning-log.ts";
+
+/** After the workers' first word of a verdict, so that a busy filter wakes this thread ten times a second at most. */
+const EVENT_DELAY = 100;
 
 function readBans({ paths, legacy }: DaemonOptions): Ban[] {
   return legacy ? [] : bansStore(paths.stateDir).read().bans;
 }
 
-/** The running filter. Every change of lists, state or time goes through `applyRules`, which brings the rest in line. */
+/** The running filter. Every change of lists, state, network or time ends in `apply`, which brings the rest in line. */
 export class Daemon {
-  readonly options: DaemonOptions;
-  readonly pool: WorkerPool;
-  readonly network = new Network();
-  readonly recorder: EventRecorder;
-  readonly updater: ListUpdater;
-  supervisor: RuleSupervisor | undefined;
-  cutter: ConnectionCutter | undefined;
-  filter: Filter;
-  inForce: RulesInForce;
-  policy: Policy;
-  reloadFailures = 0;
-  /** Why the lists in force are not those on disk. */
-  reloadError: string | undefined;
-  private bans: Ban[];
-  private runningBans = 0;
+  /** Called after a burst of verdicts has been recorded. */
+  onBusy = (): void => {};
+  private readonly options: DaemonOptions;
+  private readonly pool: WorkerPool;
+  private readonly network = new Network();
+  private readonly recorder: EventRecorder;
+  private readonly updater: ListUpdater;
+  private readonly packetFilter: PacketFilter;
   private readonly exemptions = new Exemptions();
+  private readonly warningLog = new WarningLog();
   /** Loading is apart from applying, so that a schedule does not wait for a long list. */
   private readonly loading = new Mutex();
   private readonly applying = new Mutex();
+  private filter: Filter;
+  private inForce: RulesInForce;
+  private bans: Ban[];
+  private reloadFailures = 0;
+  /** Why the lists in force are not those on disk. */
+  private reloadError: string | undefined;
 
   private constructor(options: DaemonOptions, filter: Filter, inForce: RulesInForce, pool: WorkerPool) {
     this.options = options;
@@ -62,13 +62,18 @@ export class Daemon {
     this.inForce = inForce;
     this.pool = pool;
     this.bans = readBans(options);
-    this.policy = new Policy(inForce.rules, inForce.conditionsAt(Date.now()));
     this.recorder = new EventRecorder(this.network, options.observe);
     this.updater = new ListUpdater({
       exempt: (host, duration) => this.exempt(host, duration),
       onChecked: ({ path }) => this.rereadList(path),
     });
     this.adopt(inForce);
+    this.packetFilter = new PacketFilter(options, pool, this.network, this.recorder, this.gatherInputs());
+    pool.onEvents = () =>
+      setTimeout(() => {
+        this.packetFilter.readEvents();
+        this.onBusy();
+      }, EVENT_DELAY);
   }
 
   /** Resolves once packets are being judged. If it fails, it leaves no rule of its own behind. */
@@ -78,55 +83,77 @@ export class Daemon {
     const wanted = resolveFilter(config, options);
     const filter = observe ? { ...wanted, workers: 1, fail_closed: false } : wanted;
     if (!hasNetAdmin()) throw new UserError("filtering needs root, or the capability CAP_NET_ADMIN. Run it with sudo.");
-    const ownsRules = filter.firewall !== "none";
-    const marks = ownsRules ? marksOf(filter) : undefined;
     const watchdog = filter.fail_closed || observe ? undefined : createWatchdog();
-    const pool = new WorkerPool(filter.queue, filter.workers, {
-      observe,
-      failClosed: filter.fail_closed,
-      marks,
-      watchdog,
-    });
-    const [inForce, candidates] = await Promise.all([
+    const pool = new WorkerPool(filter.queue, filter.workers, { observe, failClosed: filter.fail_closed, watchdog });
+    const [rulesets, inForce] = await Promise.all([
+      filter.firewall === "none" ? undefined : readRulesets(),
       RulesInForce.load(options, config),
-      ownsRules ? surveyBackends() : [],
     ]);
-
-    RuleSupervisor.refuseRival(candidates);
-    const [kind, noun] = observe ? (["log", "log group"] as const) : (["queue", "queue"] as const);
-    for (let number = filter.queue; number < filter.queue + filter.workers; number++) {
-      const binder = findBinder(kind, number);
-      const remedy = options.legacy ? "Stop it first." : "Stop it, or pass --queue with another number.";
-      if (binder) throw new UserError(`${noun} ${number} is already bound by ${binder}. ${remedy}`);
-    }
     const daemon = new Daemon(options, filter, inForce, pool);
-    await pool.start({
-      rules: inForce.rules,
-      conditions: daemon.policy.conditions,
-      inspection: inspectionOf(filter, observe),
-    });
-    if (marks)
-      daemon.supervisor = await RuleSupervisor.install(candidates, filter.firewall, planOf(filter, config, observe));
-    if (marks && daemon.supervisor && !observe)
-      daemon.cutter = new ConnectionCutter(daemon.supervisor, marks, daemon.network, daemon.recorder);
-    await (daemon.cutter ? daemon.applyRules() : daemon.supervisor?.setAddresses(undefined));
+    await daemon.packetFilter.start(rulesets);
+    for (const warning of daemon.warnings) log.warn(warning);
     return daemon;
   }
 
-  get banned(): Prefix[] {
-    const now = Date.now();
-    return this.bans.filter((ban) => isBanned(ban, now)).map(({ address }) => parsePrefix(address) as Prefix);
+  get isWorking(): boolean {
+    return this.pool.isWorking;
   }
 
-  get warnings(): string[] {
-    const hasAddresses = this.banned.length > 0 || this.inForce.hasAddresses;
-    const unenforced =
-      hasAddresses && !this.cutter
-        ? [
-            `bans and listed addresses are not enforced ${this.options.observe ? "while it only observes" : "without firewall rules of our own"}.`,
-          ]
-        : [];
-    return [...this.inForce.warnings, ...unenforced];
+  get webConfig(): Config["web"] {
+    return this.inForce.config.web;
+  }
+
+  /** One of them is readable when `followKernel` has something to do. */
+  get kernelEventFds(): number[] {
+    return [this.network.eventsFd, this.packetFilter.eventsFd].filter((fd) => fd !== undefined);
+  }
+
+  status(): Status {
+    this.packetFilter.readEvents();
+    const { options, filter, inForce, pool, reloadFailures, reloadError, warnings, banned } = this;
+    const firewall = this.packetFilter.report();
+    return reportStatus({
+      options,
+      filter,
+      inForce,
+      pool,
+      firewall,
+      isPaused: this.packetFilter.policy.conditions.paused,
+      findings: this.examine(),
+      warnings,
+      reloadError,
+      reloadFailures,
+      bans: banned.length,
+    });
+  }
+
+  logSince(id: number): LogEntry[] {
+    this.packetFilter.readEvents();
+    return this.recorder.history.since(id);
+  }
+
+  activity(): Activity {
+    return this.recorder.history.activity(performance.now());
+  }
+
+  devices(): GroupedDevice[] {
+    return listDevices(this.inForce.rules.groups, this.network);
+  }
+
+  ownNames(): OwnNames["names"] {
+    return this.inForce.ownNames;
+  }
+
+  explain(name: string, client: string | undefined): Explanation {
+    const { inForce, network } = this;
+    return explain(name, {
+      inForce,
+      policy: this.packetFilter.policy,
+      groups: client ? findGroups(client, inForce.rules.groups, network) : 0,
+      bans: () => this.bans,
+      isProtected: protectedFrom(findProtection(network.topology, inForce.config.bans.never)),
+      time: Date.now(),
+    });
   }
 
   /** Reads the config, the lists and the state again. If any of them fails, everything stays as it was. */
@@ -150,12 +177,9 @@ export class Daemon {
       const { filter, deferred } = reloadFilter(this.filter, wanted);
       if (deferred.length > 0 && !options.observe)
         log.warn(`a restart is needed for the new filter.${deferred.join(", filter.")}`);
-      const inspection = inspectionOf(filter, options.observe);
-      const changed = !Bun.deepEquals(inspection, inspectionOf(this.filter, options.observe));
       this.filter = filter;
       this.adopt(inForce);
-      await this.applyRules(changed ? { inspection } : {});
-      await this.supervisor?.setPlan(planOf(filter, inForce.config, options.observe));
+      await this.apply();
       for (const warning of this.warnings) log.warn(warning);
       log.info(`reloaded: ${inForce.ruleCount} rules`);
     });
@@ -172,69 +196,70 @@ export class Daemon {
       const inForce = this.inForce.withFreshState();
       this.bans = readBans(this.options);
       this.inForce = inForce;
-      return this.applyRules();
+      return this.apply();
     });
   }
 
   /** Takes up one subscription's copy, whatever state the config and the other lists are in. */
   rereadList(path: string): Promise<void> {
-    return this.loading.run(() => this.loadSubscription(path));
+    return this.loading.run(async () => {
+      const inForce = await this.inForce.withFreshList(path);
+      const fresh = inForce.lists.find(
+        (list, index) => list.source.path === path && list.identity !== this.inForce.lists[index].identity,
+      );
+      if (!fresh) return;
+      this.inForce = inForce;
+      await this.apply();
+      log.info(`list ${fresh.source.name} was updated: ${fresh.rules} rules`);
+    });
   }
 
   async exempt(host: string, duration: number): Promise<void> {
     this.exemptions.set(host, duration);
-    await this.applyRules();
+    await this.apply();
     if (duration <= 0 || !this.inForce.hasAddresses) return;
     await this.exemptions.resolve(host);
-    await this.applyRules();
+    await this.apply();
   }
 
-  readEvents(): void {
-    this.pool.readEvents((event) => {
-      if (!event.blocked && event.protocol !== "dns") this.cutter?.connections.note(event);
-      this.recorder.noteVerdict(
-        event,
-        this.options.observe && !event.blocked ? this.findListedServer(event) : undefined,
-      );
-    });
+  /** Takes in what the kernel has announced of the network and the ruleset. */
+  followKernel(): void {
+    this.packetFilter.followRuleset();
+    if (this.network.refresh()) this.applySoon();
   }
 
-  /** Follows the clock and the network. To be called a few times a second. */
-  async follow(): Promise<void> {
+  /** To be called every second. Throws when a worker cannot be brought back. */
+  check(): void {
+    this.packetFilter.check();
+    this.updater.check();
+    this.recorder.check();
+    this.warningLog.note(this.examine(), this.pool);
     if (this.applying.isBusy) return;
-    const moved = this.network.refresh();
-    const now = Date.now();
-    const runningBans = this.bans.filter((ban) => isBanned(ban, now)).length;
-    const due =
-      moved ||
-      runningBans !== this.runningBans ||
-      !Bun.deepEquals(this.inForce.conditionsAt(now, this.exemptions.names), this.policy.conditions);
-    this.runningBans = runningBans;
-    if (due) await this.applyRules();
+    void (this.packetFilter.isBehind(this.gatherInputs()) ? this.apply() : this.packetFilter.followRequirements());
   }
 
-  /** Takes the rules away first, so that no packet meets a queue that nobody reads. */
   async stop(): Promise<void> {
-    try {
-      await Promise.all([this.supervisor?.remove(), this.updater.stop()]);
-    } finally {
-      await this.pool.stop();
-      this.readEvents();
-      this.recorder.summary.flush();
-    }
+    await Promise.all([this.packetFilter.stop(), this.updater.stop()]).finally(() => this.recorder.summary.flush());
   }
 
-  /** When we only observe, no kernel set stops a connection to a listed address, so it is ours to report. */
-  private findListedServer({ bytes, client, server, addressSize, mac }: VerdictEvent): Decision | undefined {
-    const { inForce, policy, network } = this;
-    if (!inForce.hasAddresses) return undefined;
-    const address = bytes.subarray(server, server + addressSize);
-    const groups = groupsOf(inForce.rules.groups, bytes.subarray(client, client + addressSize), mac);
-    const match = matchAddress(inForce, address, policy.listsFor(groups));
-    return match?.blocked &&
-      !protectedFrom(findProtection(network.topology, inForce.config.bans.never))("lists", address)
-      ? match
-      : undefined;
+  private get banned(): Prefix[] {
+    const now = Date.now();
+    return this.bans.filter((ban) => isBanned(ban, now)).map(({ address }) => parsePrefix(address) as Prefix);
+  }
+
+  /** About the lists and bans. */
+  private get warnings(): string[] {
+    const { observe } = this.options;
+    const isUnenforced =
+      (observe || this.filter.firewall === "none") && (this.banned.length > 0 || this.inForce.hasAddresses);
+    const when = observe ? "while it only observes" : "without firewall rules of our own";
+    return [...this.inForce.warnings, ...(isUnenforced ? [`bans and listed addresses are not enforced ${when}.`] : [])];
+  }
+
+  /** Where the machine keeps us from filtering. */
+  private examine(): Finding[] {
+    const firewall = this.packetFilter.report();
+    return firewall ? [...firewall.findings, ...examineBridges(this.network.topology), ...examineConntrackTable()] : [];
   }
 
   private adopt(inForce: RulesInForce): void {
@@ -246,39 +271,18 @@ export class Daemon {
     this.network.leaseFile = devices.leases && besideConfig(this.options.paths, devices.leases);
   }
 
-  private async loadSubscription(path: string): Promise<void> {
-    const inForce = await this.inForce.withFreshList(path);
-    const fresh = inForce.lists.find(
-      (list, index) => list.source.path === path && list.identity !== this.inForce.lists[index].identity,
-    );
-    if (!fresh) return;
-    this.inForce = inForce;
-    await this.applyRules();
-    log.info(`list ${fresh.source.name} was updated: ${fresh.rules} rules`);
+  private gatherInputs(): Inputs {
+    const { filter, inForce, exemptions, banned } = this;
+    const conditions = inForce.conditionsAt(Date.now(), exemptions.names, this.network.nameservers);
+    return { filter, inForce, conditions, banned, downloading: exemptions.addresses };
   }
 
-  private applyRules(extra: Partial<WorkerState> = {}): Promise<void> {
-    return this.applying.run(async () => {
-      const { inForce, cutter } = this;
-      const conditions = inForce.conditionsAt(Date.now(), this.exemptions.names);
-      const newRules = inForce.rules !== this.policy.rules;
-      if (newRules || !Bun.deepEquals(conditions, this.policy.conditions)) {
-        this.policy = new Policy(inForce.rules, conditions, this.policy.matcher);
-        await this.pool.update({ conditions, ...(newRules && { rules: inForce.rules }), ...extra });
-        this.readEvents(); // What was allowed under the old rules.
-        if (cutter) await this.pool.cut(await cutter.cutBlocked(this.policy));
-        if (newRules) setTimeout(() => Bun.gc(true)); // Once nothing on the stack holds the old lists.
-      }
-      const protection = findProtection(this.network.topology, inForce.config.bans.never);
-      const facts = {
-        inForce,
-        conditions,
-        action: this.filter.action,
-        banned: this.banned,
-        protection,
-        downloading: this.exemptions.addresses,
-      };
-      await cutter?.applyAddresses(facts, this.policy);
-    });
+  private apply(): Promise<void> {
+    return this.applying.run(() => this.packetFilter.apply(this.gatherInputs()));
+  }
+
+  /** For a burst of changes. One turn that waits is enough, since it reads them all. */
+  private applySoon(): void {
+    if (!this.applying.hasWaiting) void this.apply();
   }
 }

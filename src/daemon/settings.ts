@@ -1,8 +1,10 @@
+import type { Topology } from "../../ffi/route.ts";
 import type { Config } from "../config/schema.ts";
 import { UserError } from "../errors.ts";
-import { DEFAULT_MARK_MASK, type Marks, splitMarks } from "../firewall/marks.ts";
-import type { Plan } from "../firewall/plan.ts";
+import type { Requirements } from "../firewall/plan.ts";
 import type { InspectorOptions } from "../flow/outcome.ts";
+import { findPromiscuousBridges } from "../network/bridges.ts";
+import { findOutside } from "../network/outside.ts";
 import type { RuleSources } from "../rules/in-force.ts";
 
 export type Filter = Config["filter"];
@@ -34,20 +36,15 @@ export function reloadFilter(running: Filter, wanted: Filter): { filter: Filter;
   return { filter: { ...wanted, ...Object.fromEntries(FIXED.map((key) => [key, running[key]])) }, deferred };
 }
 
-export function marksOf(filter: Filter): Marks {
-  return splitMarks(filter.mark_mask ?? DEFAULT_MARK_MASK) as Marks;
+export function inspectionOf({ protocols, ech, firewall }: Filter, observe: boolean): InspectorOptions {
+  return { protocols, stripEch: ech === "strip" && !observe, passive: observe, ownRules: firewall !== "none" };
 }
 
-export function inspectionOf({ protocols, ech }: Filter, observe: boolean): InspectorOptions {
-  return { protocols, stripEch: ech === "strip" && !observe, passive: observe };
-}
-
-export function planOf(filter: Filter, config: Config, observe: boolean): Plan {
+export function requirementsOf(filter: Filter, config: Config, observe: boolean, topology: Topology): Requirements {
   const dns = filter.protocols.includes("dns");
   return {
     queue: filter.queue,
     workers: filter.workers,
-    marks: marksOf(filter),
     action: filter.action,
     failClosed: filter.fail_closed,
     observe,
@@ -55,5 +52,8 @@ export function planOf(filter: Filter, config: Config, observe: boolean): Plan {
     dns,
     dnsQueries:
       dns && Object.values(config.groups).some(({ clients }) => clients.some((client) => typeof client === "number")),
+    markMask: filter.mark_mask,
+    outside: findOutside(topology, filter.outside),
+    promiscuousBridges: observe ? [] : findPromiscuousBridges(topology),
   };
 }

@@ -1,20 +1,39 @@
 import { readQueueCounters } from "../../ffi/index.ts";
 import { version } from "../../package.json";
 import { logOutput } from "../events/system-log.ts";
+import { describeFinding, type Finding } from "../findings.ts";
+import type { FirewallReport } from "../firewall/firewall.ts";
 import { Counter, verdictCounter } from "../flow/counters.ts";
 import { reportList } from "../lists/report.ts";
 import { PROTOCOLS } from "../protocol/reading.ts";
+import type { RulesInForce } from "../rules/in-force.ts";
 import { isRunning } from "../state/pauses.ts";
 import type { Status, Totals } from "../status.ts";
-import type { Daemon } from "./daemon.ts";
+import type { WorkerPool } from "../workers/pool.ts";
+import type { DaemonOptions, Filter } from "./settings.ts";
 
-function readTotals({ pool, filter, supervisor, cutter, reloadFailures }: Daemon): Totals {
+export interface StatusFacts {
+  options: DaemonOptions;
+  filter: Filter;
+  inForce: RulesInForce;
+  pool: WorkerPool;
+  /** Undefined when the rules are the owner's. */
+  firewall: FirewallReport | undefined;
+  isPaused: boolean;
+  findings: Finding[];
+  warnings: string[];
+  reloadError: string | undefined;
+  reloadFailures: number;
+  bans: number;
+}
+
+function readTotals({ pool, filter, firewall, reloadFailures }: StatusFacts): Totals {
   const ours = readQueueCounters().filter(
     ({ queue }) => queue >= filter.queue && queue < filter.queue + filter.workers,
   );
   return {
     packets: pool.total(Counter.packets),
-    overflows: pool.total(Counter.overflowed),
+    overflows: pool.total(Counter.overflows),
     overruns: pool.total(Counter.overruns),
     queueDrops: ours.reduce((sum, { queueDropped, userDropped }) => sum + queueDropped + userDropped, 0),
     errors: pool.total(Counter.errors),
@@ -23,34 +42,26 @@ function readTotals({ pool, filter, supervisor, cutter, reloadFailures }: Daemon
     fragments: pool.total(Counter.fragments),
     patternLimit: pool.total(Counter.patternLimit),
     echStripped: pool.total(Counter.echStripped),
-    connectionsCut: cutter?.connectionsCut ?? 0,
+    connectionsCut: firewall?.connectionsCut ?? 0,
     eventsLost: pool.total(Counter.eventsLost),
     logLinesLost: logOutput.lost,
-    ruleRestorations: supervisor?.restorations ?? 0,
+    ruleRestorations: firewall?.restorations ?? 0,
     workerRestarts: pool.restarts,
     reloadFailures,
   };
 }
 
-export function reportStatus(daemon: Daemon): Status {
-  const { pool, filter, supervisor, inForce, options } = daemon;
+export function reportStatus(facts: StatusFacts): Status {
+  const { pool, filter, firewall, inForce, options, findings } = facts;
   const now = Date.now();
   const present = (texts: (string | false | undefined)[]): string[] => texts.filter((text) => typeof text === "string");
-  const problems = present([!pool.isWorking && "a packet worker is not running", supervisor?.problem]);
+  const problems = present([!pool.isWorking && "a packet worker is not running", firewall?.problem]);
   const state =
-    problems.length > 0
-      ? "failing"
-      : options.observe
-        ? "observing"
-        : daemon.policy.conditions.paused
-          ? "paused"
-          : "filtering";
-  const verdicts = PROTOCOLS.map((protocol, index) => {
-    return [
-      protocol,
-      { allowed: pool.total(verdictCounter(index, false)), blocked: pool.total(verdictCounter(index, true)) },
-    ];
-  });
+    problems.length > 0 ? "failing" : options.observe ? "observing" : facts.isPaused ? "paused" : "filtering";
+  const verdicts = PROTOCOLS.map((protocol, index) => [
+    protocol,
+    { allowed: pool.total(verdictCounter(index, false)), blocked: pool.total(verdictCounter(index, true)) },
+  ]);
   return {
     version,
     pid: process.pid,
@@ -58,16 +69,22 @@ export function reportStatus(daemon: Daemon): Status {
     filtering: state === "filtering",
     problems,
     warnings: present([
-      daemon.reloadError,
-      supervisor?.addressProblem,
-      ...(supervisor?.warnings ?? []),
-      ...daemon.warnings,
+      facts.reloadError,
+      firewall?.addressProblem,
+      ...findings.map(describeFinding),
+      ...facts.warnings,
     ]),
+    findings,
     uptime: Math.round(performance.now() / 1000),
-    backend: supervisor?.backend.name ?? "none",
+    backend: firewall?.backend ?? "none",
+    connectionState: firewall && {
+      field: firewall.state.bits.field,
+      mask: firewall.state.bits.mask,
+      reason: firewall.state.reason,
+    },
     queue: filter.queue,
     workers: filter.workers,
-    action: supervisor ? filter.action : "drop",
+    action: firewall ? filter.action : "drop",
     failClosed: filter.fail_closed,
     rules: inForce.ruleCount,
     lists: inForce.lists.map((list) => reportList(list, now)),
@@ -78,8 +95,8 @@ export function reportStatus(daemon: Daemon): Status {
     verdicts: Object.fromEntries(verdicts),
     groups: Object.keys(inForce.config.groups),
     pauses: inForce.pauses.filter((pause) => isRunning(pause, now)),
-    bans: daemon.banned.length,
+    bans: facts.bans,
     memory: process.memoryUsage.rss(),
-    ...readTotals(daemon),
+    ...readTotals(facts),
   };
 }

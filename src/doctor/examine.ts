@@ -1,41 +1,20 @@
 import { Conntrack } from "../../ffi/conntrack.ts";
 import { findBinder, hasNetAdmin, Queue } from "../../ffi/index.ts";
 import { netfilterQueue } from "../../ffi/libraries.ts";
+import { readTopology } from "../../ffi/route.ts";
 import { loadConfig, type Paths, parseConfig } from "../config/config.ts";
 import type { Config } from "../config/schema.ts";
 import { callDaemon, NotRunning } from "../daemon/control-socket.ts";
-import { marksOf, planOf } from "../daemon/settings.ts";
 import { describeError } from "../errors.ts";
-import { describeClash, findClashes, listIptablesRuleset } from "../firewall/clashes.ts";
-import { hex } from "../firewall/marks.ts";
-import { describeUnguarded, findUnguardedChains, listNftRuleset } from "../firewall/offload.ts";
-import { findTarget, surveyBackends } from "../firewall/select.ts";
+import { type Finding, ok, problem, warning } from "../findings.ts";
 import { type ListReport, reportList } from "../lists/report.ts";
+import { examineBridges } from "../network/bridges.ts";
+import { examineConntrackTable } from "../network/conntrack-table.ts";
 import { RulesInForce } from "../rules/in-force.ts";
 import { namesStore } from "../state/names.ts";
 import type { Status } from "../status.ts";
 import { findRemedies, type Remedies, readOsRelease } from "./distribution.ts";
-
-export interface Finding {
-  check: string;
-  result: "ok" | "warning" | "problem";
-  detail: string;
-  remedy?: string;
-}
-
-const ok = (check: string, detail: string): Finding => ({ check, result: "ok", detail });
-const warning = (check: string, detail: string, remedy?: string): Finding => ({
-  check,
-  result: "warning",
-  detail,
-  remedy,
-});
-const problem = (check: string, detail: string, remedy?: string): Finding => ({
-  check,
-  result: "problem",
-  detail,
-  remedy,
-});
+import { examineFirewall } from "./examine-firewall.ts";
 
 /** The error's own remedy is for any distribution. */
 function describeCause(error: unknown): string {
@@ -99,7 +78,7 @@ function examineDaemon(status: Status): Finding[] {
       ? ok("daemon", `process ${pid} is filtering`)
       : problem("daemon", [`it is ${state}`, ...problems].join(": "), remedies[state]),
     ...warnings
-      .filter((text) => /^(the reload|bans |the rule )/.test(text))
+      .filter((text) => /^(the reload|bans )/.test(text))
       .map((text) => warning("daemon", text.replaceAll("\n", " "))),
     ...(overflows > 0
       ? [
@@ -113,12 +92,7 @@ function examineDaemon(status: Status): Finding[] {
   ];
 }
 
-async function examineKernel(
-  config: Config,
-  queue: number,
-  status: Status | undefined,
-  remedies: Remedies,
-): Promise<Finding[]> {
+async function examineKernel(queue: number, status: Status | undefined, remedies: Remedies): Promise<Finding[]> {
   let spare = 65535;
   while (findBinder("queue", spare)) spare--;
   const findings = [
@@ -132,64 +106,19 @@ async function examineKernel(
   findings.push(
     conntrack.result === "ok"
       ? conntrack
-      : warning("modules", `open connections cannot be cut: ${conntrack.detail}`, conntrack.remedy),
+      : warning(
+          "modules",
+          `no connection leaves the queue, and none can be cut: ${conntrack.detail}`,
+          conntrack.remedy,
+        ),
   );
   if (status) return findings;
 
-  const { filter } = config;
-  const backends = (await surveyBackends())
-    .map(({ backend }) => backend)
-    .filter(({ name }) => filter.firewall === "auto" || filter.firewall === name);
-  const probes = await Promise.all(
-    backends.map((backend) =>
-      attempt("firewall", `${backend.name} works`, undefined, () => backend.probe(planOf(filter, config, false))),
-    ),
-  );
-  const none = problem("firewall", probes.map(({ detail }) => detail).join("; "), `Run: ${remedies.firewall}`);
-  if (probes.length > 0) findings.push(probes.find(({ result }) => result === "ok") ?? none);
   const binder = findBinder("queue", queue);
   const remedy = "Stop it, or set another queue under [filter]. If it is blockdomains, pass its --run-dir.";
   return [
     ...findings,
     binder ? problem("queue", `queue ${queue} is taken by ${binder}`, remedy) : ok("queue", `queue ${queue} is free`),
-  ];
-}
-
-async function examineRules(
-  config: Config,
-  queue: number,
-  status: Status | undefined,
-  remedies: Remedies,
-): Promise<Finding[]> {
-  const marks = marksOf(config.filter);
-  const [candidates, nft, iptables] = await Promise.all([surveyBackends(), listNftRuleset(), listIptablesRuleset()]);
-  const ours = candidates.find(({ rules }) => findTarget(rules)?.number === queue);
-  const fed = [...nft.split("\n"), ...iptables.split("\n")].some((rule) => findTarget(rule)?.number === queue);
-  const missing =
-    status?.backend === "none"
-      ? problem(
-          "rules",
-          `no firewall rule feeds queue ${queue}`,
-          `Add one, such as: iptables -I OUTPUT -p tcp -j NFQUEUE --queue-num ${queue}`,
-        )
-      : problem(
-          "rules",
-          `the firewall rules for queue ${queue} are missing`,
-          status ? "Restart blockdomains." : `It installs them when it starts. Run: ${remedies.start}`,
-        );
-
-  const flowtables = findUnguardedChains(nft, marks).map((chain) =>
-    problem("offload", ...describeUnguarded(chain, marks)),
-  );
-  const clashes = findClashes(nft, iptables, marks.mask).map((clash) => {
-    return (clash.kind === "sets" ? problem : warning)("marks", ...describeClash(clash, marks.mask));
-  });
-  return [
-    ours || (fed && status?.backend === "none")
-      ? ok("rules", `${ours?.backend.name ?? "your own"} rules feed queue ${queue}`)
-      : missing,
-    ...(flowtables.length > 0 ? flowtables : [ok("offload", "no flowtable takes connections before their names")]),
-    ...(clashes.length > 0 ? clashes : [ok("marks", `nothing else uses ${hex(marks.mask)}`)]),
   ];
 }
 
@@ -217,7 +146,10 @@ export async function examine(paths: Paths, chosenQueue: number | undefined): Pr
   });
   if (status) findings.push(...examineDaemon(status));
   const queue = chosenQueue ?? status?.queue ?? config.filter.queue;
-  if (privileged && hasLibraries) findings.push(...(await examineKernel(config, queue, status, remedies)));
-  if (privileged) findings.push(...(await examineRules(config, queue, status, remedies)));
+  if (privileged && hasLibraries) findings.push(...(await examineKernel(queue, status, remedies)));
+  if (privileged) findings.push(...(await examineFirewall(config, queue, status, remedies)));
+  findings.push(...examineBridges(readTopology()), ...examineConntrackTable());
+  // Only a running daemon learns of these.
+  findings.push(...(status?.findings ?? []).filter(({ check }) => ["routes", "privileges"].includes(check)));
   return [...findings, ...(await examineListsInForce(paths, config, status))];
 }

@@ -1,4 +1,4 @@
-import type { Packet } from "../packet/packet.ts";
+import { type Packet, SYN, TCP } from "../packet/packet.ts";
 import type { Client, Decision } from "../policy/policy.ts";
 import { PROTOCOLS, type Protocol, type Reading } from "../protocol/reading.ts";
 
@@ -8,6 +8,8 @@ const MAX_RULE = 300;
 const MAX_RECORD = 8192;
 const WRITE = 0;
 const READ = 1;
+const IS_ANNOUNCED = 2;
+const HEADER = 12;
 const AT = {
   size: 0,
   blocked: 2,
@@ -19,7 +21,9 @@ const AT = {
   clientPort: 8,
   serverPort: 10,
   mac: 12,
-  client: 18,
+  link: 18,
+  inSyn: 22,
+  client: 23,
 };
 
 export interface Reason {
@@ -46,12 +50,16 @@ export interface VerdictEvent {
   clientPort: number;
   serverPort: number;
   mac: number;
+  /** The interface by which the sender can be answered. */
+  link: number;
+  /** The name came in a SYN. */
+  inSyn: boolean;
   name: string;
   reason(): Reason | undefined;
 }
 
 export function createRingMemory(): SharedArrayBuffer {
-  return new SharedArrayBuffer(8 + CAPACITY);
+  return new SharedArrayBuffer(HEADER + CAPACITY);
 }
 
 function wrap(position: number): number {
@@ -64,8 +72,8 @@ export class EventRing {
   private readonly bytes: Buffer;
 
   constructor(memory: SharedArrayBuffer) {
-    this.positions = new Int32Array(memory, 0, 2);
-    this.bytes = Buffer.from(memory, 8);
+    this.positions = new Int32Array(memory, 0, 3);
+    this.bytes = Buffer.from(memory, HEADER);
   }
 
   /** False when there is no room. */
@@ -84,6 +92,8 @@ export class EventRing {
     bytes.writeUInt16LE(answer ? packet.destinationPort : packet.sourcePort, start + AT.clientPort);
     bytes.writeUInt16LE(answer ? packet.sourcePort : packet.destinationPort, start + AT.serverPort);
     bytes.writeUIntLE(client.mac, start + AT.mac, 6);
+    bytes.writeInt32LE(packet.link, start + AT.link);
+    bytes[start + AT.inSyn] = Number(packet.protocol === TCP && (packet.flags & SYN) !== 0);
     let at = start + AT.client;
     const server = answer ? packet.source : packet.destination;
     for (let index = 0; index < addressSize; index++) bytes[at++] = client.address[index];
@@ -95,8 +105,15 @@ export class EventRing {
     return true;
   }
 
+  /** For the writer: true once for each time that there is something to read, of which the reader has not been told. */
+  needsAnnouncing(): boolean {
+    const { positions } = this;
+    return positions[WRITE] !== Atomics.load(positions, READ) && Atomics.exchange(positions, IS_ANNOUNCED, 1) === 0;
+  }
+
   read(onEvent: (event: VerdictEvent) => void): void {
     const { bytes, positions } = this;
+    Atomics.store(positions, IS_ANNOUNCED, 0);
     const last = Atomics.load(positions, WRITE);
     let nameEnd = 0;
     let end = 0;
@@ -115,6 +132,8 @@ export class EventRing {
         event.clientPort = bytes.readUInt16LE(start + AT.clientPort);
         event.serverPort = bytes.readUInt16LE(start + AT.serverPort);
         event.mac = bytes.readUIntLE(start + AT.mac, 6);
+        event.link = bytes.readInt32LE(start + AT.link);
+        event.inSyn = bytes[start + AT.inSyn] === 1;
         event.client = start + AT.client;
         event.server = event.client + event.addressSize;
         nameEnd = event.server + event.addressSize + bytes[start + AT.nameSize];

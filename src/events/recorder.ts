@@ -1,13 +1,24 @@
-import type { Cut } from "../firewall/open-connections.ts";
+import type { Tuple } from "../../ffi/conntrack-messages.ts";
 import type { Network } from "../network/network.ts";
 import { formatAddress, formatMac } from "../packet/address.ts";
-import type { Decision } from "../policy/policy.ts";
+import type { Client, Decision } from "../policy/policy.ts";
+import type { Protocol } from "../protocol/reading.ts";
 import { toTimestamp } from "../state/store.ts";
 import type { LogEntry } from "../status.ts";
 import { toReason, type VerdictEvent } from "./event-ring.ts";
 import { History } from "./history.ts";
-import { BlockSummary } from "./summary.ts";
+import { BlockSummary, SUMMARY_INTERVAL } from "./summary.ts";
 import { log } from "./system-log.ts";
+
+/** An open connection that has been cut. */
+export interface CutEvent {
+  name: string;
+  protocol: Protocol;
+  client: Client;
+  decision: Decision;
+  /** As the client has it. */
+  tuple: Tuple;
+}
 
 type Details = Omit<LogEntry, "id" | "time" | "client" | "mac" | "device" | "server">;
 
@@ -16,12 +27,20 @@ export class EventRecorder {
   readonly history = new History();
   readonly summary = new BlockSummary((line) => log.info(line));
   recordsAllowed = false;
+  private summarised = performance.now();
   private readonly network: Network;
   private readonly observed: true | undefined;
 
   constructor(network: Network, observing: boolean) {
     this.network = network;
     this.observed = observing || undefined;
+  }
+
+  /** To be called every second. */
+  check(): void {
+    if (performance.now() - this.summarised < SUMMARY_INTERVAL) return;
+    this.summarised = performance.now();
+    this.summary.flush();
   }
 
   /** `byAddress` is a block that the verdict on the name knows nothing of. */
@@ -40,7 +59,7 @@ export class EventRecorder {
     });
   }
 
-  noteCut({ name, protocol, client, decision, tuple }: Cut): void {
+  noteCut({ name, protocol, client, decision, tuple }: CutEvent): void {
     this.record(client.address, client.mac, tuple.destination, {
       verdict: "blocked",
       protocol,

@@ -58,17 +58,27 @@ export function planAddresses({
     smallSet("needed", [...covered.map(({ subnet }) => subnet), ...downloading]),
   ];
   const rules: AddressRule[] = [
-    { blocks: false, set: "never" },
-    { blocks: false, set: "lan" },
-    { blocks: false, set: "needed", localOnly: true },
-    { blocks: false, clients: conditions.paused ? undefined : clientsOf(inForce.groupNames(conditions.pausedGroups)) },
+    { blocks: false, set: "never", reason: "this machine, and the never-ban list" },
+    { blocks: false, set: "lan", reason: "the LAN" },
+    { blocks: false, set: "needed", localOnly: true, reason: "this machine needs it" },
+    {
+      blocks: false,
+      clients: conditions.paused ? undefined : clientsOf(inForce.groupNames(conditions.pausedGroups)),
+      reason: "paused",
+    },
   ];
   for (const blocks of [false, true]) {
     for (const { list, index } of listed) {
       const set = listSet(`list${index}_${blocks ? "block" : "allow"}`, list, blocks);
       const { groups } = list.source;
       sets.push(set);
-      if (conditions.active[index + 1]) rules.push({ blocks, set: set.name, clients: groups && clientsOf(groups) });
+      if (conditions.active[index + 1])
+        rules.push({
+          blocks,
+          set: set.name,
+          clients: groups && clientsOf(groups),
+          reason: blocks ? "listed" : "allowed by a list",
+        });
     }
   }
   return { action, sets, rules };

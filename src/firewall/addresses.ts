@@ -1,9 +1,13 @@
 import { formatMac, formatPrefix, type Prefix } from "../packet/address.ts";
-import { type Chains, deleteTable, formatTable, hookOn, listTable, refuseRules } from "./nft.ts";
-import type { Plan } from "./plan.ts";
-import { findTool, runTool } from "./tool.ts";
+import { AFTER_FILTER } from "./nft-rules.ts";
+import { type Chains, deleteTable, findTable, formatTable } from "./nft-syntax.ts";
+import type { Plan, Rule } from "./plan.ts";
+import type { Rulesets } from "./rulesets.ts";
+import { runTool } from "./tool.ts";
 
 const TABLE = "blockdomains_addresses";
+/** Ahead of conntrack, and of the owner's filter, which may hand a connection to a flowtable. */
+const [BEFORE_CONNTRACK, BEFORE_FILTER] = [-310, -120];
 const FAMILIES = [
   { size: 4, suffix: "4", keyword: "ip", type: "ipv4_addr" },
   { size: 16, suffix: "6", keyword: "ip6", type: "ipv6_addr" },
@@ -23,6 +27,7 @@ export interface AddressRule {
   clients?: (Prefix | number)[];
   /** Only for what this machine sends. */
   localOnly?: boolean;
+  reason: string;
 }
 
 /** `sets` include "banned" and "never". The first of `rules` that matches decides. */
@@ -32,7 +37,7 @@ export interface AddressPlan {
   rules: AddressRule[];
 }
 
-function formatRules({ blocks, set, clients, localOnly }: AddressRule, hook: "forward" | "output"): string[] {
+function formatRules({ blocks, set, clients, localOnly, reason }: AddressRule, hook: "forward" | "output"): Rule[] {
   if (localOnly && hook === "forward") return [];
   return FAMILIES.flatMap(({ size, suffix, keyword }) => {
     const sources = clients?.flatMap((client) => {
@@ -40,29 +45,52 @@ function formatRules({ blocks, set, clients, localOnly }: AddressRule, hook: "fo
       return client.address.length === size ? [`${keyword} saddr ${formatPrefix(client)}`] : [];
     });
     const target = set ? `${keyword} daddr @${set}${suffix}` : `meta nfproto ipv${suffix}`;
-    return (sources ?? [""]).map((source) => `${source} ${target} ${blocks ? "goto refuse" : "return"}`);
+    return (sources ?? [""]).map(
+      (source): Rule => [`${source} ${target} ${blocks ? "goto refuse" : "accept"}`, reason],
+    );
   });
 }
 
 function buildChains({ action, rules }: AddressPlan): Chains {
-  const banned = (side: string): string[] =>
-    FAMILIES.map(
-      ({ suffix, keyword }) => `${keyword} ${side} @banned${suffix} ${keyword} ${side} != @never${suffix} drop`,
-    );
-  // Lists stop connections to an address, so answers pass, and so does what IPv6 needs to find its neighbours.
-  const listed = (hook: "forward" | "output"): string[] => [
-    hookOn(hook, -120),
-    ...banned("daddr"),
-    "ct direction reply return",
-    "icmpv6 type != echo-request return",
-    "fib daddr type { local, broadcast, multicast } return",
-    ...rules.flatMap((rule) => formatRules(rule, hook)),
-  ];
+  const banned = (side: string): Rule[] =>
+    FAMILIES.map(({ suffix, keyword }) => [
+      `${keyword} ${side} @banned${suffix} ${keyword} ${side} != @never${suffix} drop`,
+      "banned",
+    ]);
+  const outbound = (hook: "forward" | "output"): Chains => ({
+    [`early_${hook}`]: {
+      hook: [hook, BEFORE_FILTER],
+      rules: [...banned("daddr"), [`ct status confirmed goto listed_${hook}`, "the owner's filter has let it open"]],
+    },
+    [`late_${hook}`]: {
+      hook: [hook, AFTER_FILTER],
+      rules: [
+        ["ct status confirmed accept", "it was looked up before the filter"],
+        [`goto listed_${hook}`, "only now, so that what the owner drops is not answered"],
+      ],
+    },
+    [`listed_${hook}`]: {
+      rules: [
+        ["ct direction reply accept", "a list stops connections to an address, and not answers"],
+        ["icmpv6 type != echo-request accept", "IPv6 needs it to find its neighbours"],
+        ["fib daddr type { local, broadcast, multicast } accept", "not for another host"],
+        ...rules.flatMap((rule) => formatRules(rule, hook)),
+      ],
+    },
+  });
   return {
-    refuse: refuseRules(action),
-    prerouting: [hookOn("prerouting", -310), ...banned("saddr")],
-    forward: listed("forward"),
-    output: listed("output"),
+    prerouting: { hook: ["prerouting", BEFORE_CONNTRACK], rules: banned("saddr") },
+    ...outbound("forward"),
+    ...outbound("output"),
+    refuse: {
+      rules: [
+        ["tcp flags & rst == rst accept", "a client's own reset lets the server go too"],
+        action === "reject" && ["meta l4proto tcp reject with tcp reset", "action = reject"],
+        action === "reject"
+          ? ["reject with icmpx type port-unreachable", "action = reject"]
+          : ["drop", "action = drop"],
+      ],
+    },
   };
 }
 
@@ -86,9 +114,7 @@ export class AddressFirewall {
     this.applied = undefined;
     const stale = [...(applied?.keys() ?? [])].filter((name) => !plan.sets.some((set) => set.name === name));
     const script = [
-      applied
-        ? `flush table inet ${TABLE}\n`
-        : `${(await this.describe()) ? deleteTable(TABLE) : ""}add table inet ${TABLE}\n`,
+      applied ? `flush table inet ${TABLE}\n` : `${deleteTable(TABLE)}add table inet ${TABLE}\n`,
       ...stale.flatMap((name) => FAMILIES.map(({ suffix }) => `delete set inet ${TABLE} ${name}${suffix}\n`)),
       ...plan.sets.filter(({ name, version }) => applied?.get(name) !== version).map(formatSet),
       formatTable(TABLE, buildChains(plan)),
@@ -97,12 +123,12 @@ export class AddressFirewall {
     this.applied = new Map(plan.sets.map(({ name, version }) => [name, version]));
   }
 
-  async describe(): Promise<string> {
-    return findTool("nft") ? listTable(TABLE) : "";
+  describe(rulesets: Rulesets): string {
+    return findTable(rulesets, TABLE);
   }
 
-  async remove(): Promise<void> {
+  async remove(rulesets: Rulesets): Promise<void> {
     this.applied = undefined;
-    if (await this.describe().catch(() => "")) await runTool("nft", ["-f", "-"], deleteTable(TABLE));
+    if (!rulesets.failures.nft && this.describe(rulesets)) await runTool("nft", ["-f", "-"], deleteTable(TABLE));
   }
 }

@@ -1,9 +1,9 @@
-import { hex } from "./marks.ts";
-import { runTool } from "./tool.ts";
+// Labels are ours alone. Only when the state is in the connection mark can it clash with the rules of others.
+import { hex } from "./state-bits.ts";
 
 export interface Clash {
   rule: string;
-  /** It sets one of our bits; or wipes them from connections; or copies them to packets, or compares them. */
+  /** It sets one of our bits on connections; or wipes them; or copies them to packets, or compares them. */
   kind: "sets" | "wipes" | "reads";
 }
 
@@ -18,13 +18,6 @@ const READS_WHOLE =
 export function describeClash({ rule, kind }: Clash, mask: number): [problem: string, remedy: string] {
   const remedy = `Mask that rule to leave ${hex(mask)} alone, or set mark_mask under [filter] to three bits that it does not touch.`;
   return [`another rule ${EFFECTS[kind]}: ${rule}`, remedy];
-}
-
-/** "" where there is no iptables. */
-export async function listIptablesRuleset(): Promise<string> {
-  return (await Promise.all(["iptables-save", "ip6tables-save"].map((tool) => runTool(tool, []).catch(() => "")))).join(
-    "",
-  );
 }
 
 const ALL = 0xffffffff;
@@ -53,7 +46,7 @@ export function findClashes(nftRuleset: string, iptablesRuleset: string, mask: n
   ];
   return [...new Set(rules.map((rule) => rule.trim()))].flatMap((rule): Clash[] => {
     const writes = readWrites(rule);
-    if (writes.some(({ value }) => value & mask)) return [{ rule, kind: "sets" }];
+    if (writes.some(({ connection, value }) => connection && value & mask)) return [{ rule, kind: "sets" }];
     if (writes.some(({ connection, changes }) => connection && changes & mask)) return [{ rule, kind: "wipes" }];
     return READS_WHOLE.test(rule) ? [{ rule, kind: "reads" }] : [];
   });

@@ -1,71 +1,102 @@
 import { Conntrack } from "../../ffi/conntrack.ts";
+import { type Connection, invertTuple, readBits } from "../../ffi/conntrack-messages.ts";
+import { Injector } from "../../ffi/injector.ts";
 import { describeError } from "../errors.ts";
-import type { EventRecorder } from "../events/recorder.ts";
+import type { VerdictEvent } from "../events/event-ring.ts";
 import { logRarely } from "../events/system-log.ts";
+import { type Finding, warning } from "../findings.ts";
 import { Mutex } from "../mutex.ts";
-import type { Network } from "../network/network.ts";
-import { covers, protectedFrom } from "../network/protection.ts";
-import { formatAddress } from "../packet/address.ts";
-import { groupsOf, type Policy } from "../policy/policy.ts";
-import { matchAddress } from "../rules/explain.ts";
-import { type AddressFacts, planAddresses } from "./address-plan.ts";
-import type { Marks } from "./marks.ts";
-import { OpenConnections } from "./open-connections.ts";
-import type { RuleSupervisor } from "./supervisor.ts";
+import { buildChallenge } from "../packet/refusals.ts";
+import type { Policy } from "../policy/policy.ts";
+import { OneWayDetector } from "./one-way.ts";
+import { type Cut, OpenConnections } from "./open-connections.ts";
+import { changeTo, type StateBits } from "./state-bits.ts";
 
-/** Does what no verdict on a packet can: cuts open connections, and keeps the kernel's sets of addresses current. */
+/** Does to open connections what no verdict on a packet can. */
 export class ConnectionCutter {
-  connectionsCut = 0;
-  readonly connections: OpenConnections;
+  cutCount = 0;
   private readonly conntrack = new Conntrack();
+  private readonly injector = new Injector();
+  private readonly connections = new OpenConnections(this.conntrack);
+  private readonly oneWay = new OneWayDetector(this.conntrack);
   private readonly sweeping = new Mutex();
-  private readonly supervisor: RuleSupervisor;
-  private readonly marks: Marks;
-  private readonly network: Network;
-  private readonly recorder: EventRecorder;
-  /** Of the addresses' plan that the supervisor has. */
-  private signature: string | undefined;
+  private hasConntrack = false;
+  private bits: StateBits;
 
-  constructor(supervisor: RuleSupervisor, marks: Marks, network: Network, recorder: EventRecorder) {
-    this.supervisor = supervisor;
-    this.marks = marks;
-    this.network = network;
-    this.recorder = recorder;
-    this.connections = new OpenConnections(this.conntrack, marks);
+  constructor(bits: StateBits) {
+    this.bits = bits;
   }
 
+  get findings(): Finding[] {
+    this.hasConntrack ||= this.conntrack.isAvailable;
+    const lacks: (Finding | false)[] = [
+      !this.hasConntrack &&
+        warning(
+          "modules",
+          "the kernel lacks nf_conntrack_netlink, so no connection leaves the queue, and none can be cut",
+          'Run "modprobe nf_conntrack_netlink" (OpenWrt: install kmod-nf-conntrack-netlink).',
+        ),
+      !this.injector.isAvailable &&
+        warning(
+          "privileges",
+          "the daemon may not open a packet socket, so a block resets only the client, and QUIC is dropped in silence",
+          'Give it CAP_NET_RAW and, in a systemd unit, AF_PACKET. "blockdomains install" brings a unit with both.',
+        ),
+    ];
+    return [...lacks.filter((lack) => lack !== false), ...this.oneWay.findings];
+  }
+
+  note(event: VerdictEvent): void {
+    if (event.blocked) return;
+    if (event.protocol !== "dns") this.connections.note(event);
+    this.oneWay.note(event);
+  }
+
+  /** To be called every second. */
   check(): void {
+    this.oneWay.check();
     if (!this.sweeping.isBusy && this.connections.needsSweep)
       void this.sweeping.run(() => this.connections.sweep()).catch(warnOfConntrack);
   }
 
-  /** Returns the keys of the TCP flows that it has cut. */
-  async cutBlocked(policy: Policy): Promise<Int32Array[]> {
-    const cuts = (await this.connections.cut(policy).catch(warnOfConntrack)) ?? [];
-    this.connectionsCut += cuts.length;
-    for (const cut of cuts) this.recorder.noteCut(cut);
-    return cuts.filter(({ protocol }) => protocol !== "quic").map(({ key }) => key);
+  /** Has the firewall refuse the next packet of each connection that `policy` blocks. */
+  async cutBlocked(policy: Policy): Promise<Cut[]> {
+    const cuts = (await this.connections.cut(policy, changeTo("block", this.bits)).catch(warnOfConntrack)) ?? [];
+    this.cutCount += cuts.length;
+    return cuts;
   }
 
-  async applyAddresses(facts: AddressFacts, policy: Policy): Promise<void> {
-    const plan = planAddresses(facts);
-    const signature = JSON.stringify(plan ?? null);
-    if (signature === this.signature) return;
-    this.signature = signature;
-    await this.supervisor.setAddresses(plan);
-    if (plan) await this.reclaimOffloaded(facts, policy).catch(warnOfConntrack);
+  /** Makes the client of a cut TCP connection send that next packet now, so that silent ends are reset too. */
+  challenge({ tuple, client, link }: Cut): void {
+    const packet = buildChallenge(invertTuple(tuple));
+    if (client.local) this.injector.sendToSelf(packet);
+    else this.injector.sendToNeighbour(packet, link, client.mac);
   }
 
-  /** The sets act on every packet, but an offloaded connection's packets do not come past them. */
-  private async reclaimOffloaded({ inForce, banned, protection }: AddressFacts, policy: Policy): Promise<void> {
-    const isProtected = protectedFrom(protection);
-    const isBanned = (address: Uint8Array): boolean => covers(banned, address) && !isProtected("bans", address);
-    for (const connection of await this.conntrack.select(({ offloaded }) => offloaded)) {
-      const [client, server] = [connection.original.source, connection.reply.source];
-      const groups = groupsOf(inForce.rules.groups, client, this.network.macOf(formatAddress(client)));
-      if (!isProtected("lists", server) && matchAddress(inForce, server, policy.listsFor(groups))?.blocked) {
-        this.conntrack.remark(connection, this.marks.block, this.marks.mask);
-      } else if (isBanned(client) || isBanned(server)) this.conntrack.remark(connection, 0, 0);
+  /** The sets of addresses act on every packet, but an offloaded connection's packets do not come past them. */
+  async reclaimOffloaded(stateFor: (connection: Connection) => "block" | "watch" | undefined): Promise<void> {
+    try {
+      for (const connection of await this.conntrack.select(({ offloaded }) => offloaded)) {
+        const state = stateFor(connection);
+        if (state) this.conntrack.force(connection, changeTo(state, this.bits));
+      }
+    } catch (error) {
+      warnOfConntrack(error);
+    }
+  }
+
+  /** Carries each open connection's state over to other bits, and gives the old ones back to the owner. */
+  async moveState(from: StateBits, to: StateBits): Promise<void> {
+    this.bits = to;
+    try {
+      for (const connection of await this.conntrack.select((each) => (readBits(each, from.field) & from.mask) !== 0)) {
+        const found = readBits(connection, from.field);
+        if (found & from.block) this.conntrack.force(connection, changeTo("block", to));
+        else this.conntrack.change(connection, changeTo(found & from.allow ? "allow" : "watch", to));
+        this.conntrack.change(connection, { field: from.field, value: 0, mask: from.mask });
+      }
+    } catch (error) {
+      warnOfConntrack(error);
     }
   }
 }

@@ -1,166 +1,335 @@
-import { hex, strayBits } from "./marks.ts";
-import { LONGEST_EMPTY_SEGMENT, type Plan, quicVersionRanges, TCP_HEADER_WORDS } from "./plan.ts";
+// The iptables rules, in the order in which a packet meets them. test/firewall/rulesets/ has them as they are rendered.
+// Our chains go to each other with -g, so RETURN, or a chain's end, lets a packet pass.
+import { formatPrefix } from "../packet/address.ts";
+import {
+  LONGEST_EMPTY_SEGMENT,
+  MPTCP_KEYS,
+  OPENINGS,
+  type Plan,
+  quicVersionRanges,
+  type Rule,
+  TCP_HEADER_WORDS,
+} from "./plan.ts";
+import { type ConnectionState, hex, labelOf, REFUSED_MARK, type StateBits } from "./state-bits.ts";
 
 export const PREFIX = "BLOCKDOMAINS";
 
-/** Our chains in one table, and the built-in chains that jump to them. */
+export type Family = "ipv4" | "ipv6";
+type Chains = Record<string, Rule[]>;
+
+/** Our chains in one table. Each built-in chain in `hooks` ends with a jump to ours of the same name. */
 export interface TableRules {
   table: string;
-  /** A jump to APPLY comes before the owner's rules, and any other after them. */
-  jumps: Record<string, string>;
-  chains: Record<string, (string | false)[]>;
+  hooks: string[];
+  chains: Chains;
 }
 
 const go = (chain: string): string => `-g ${PREFIX}_${chain}`;
+const REPLY = "-m conntrack --ctdir REPLY";
+const DNS = "-m conntrack --ctorigdstport 53";
+const UNTRACKED_ANSWER = "-p udp --sport 53 -m conntrack --ctstate UNTRACKED";
 
-function buildSelection(plan: Plan, ipv6: boolean) {
-  const { queue, workers, marks, action, failClosed, observe, dns, dnsQueries } = plan;
-  const mask = hex(marks.mask);
-  const watch = `-j CONNMARK --set-xmark ${hex(marks.watch)}/${mask}`;
-  const syn = "-p tcp --tcp-flags SYN,ACK SYN";
-  const port53 = "-m conntrack --ctorigdstport 53";
-  const queues = workers > 1 ? `--queue-balance ${queue}:${queue + workers - 1}` : `--queue-num ${queue}`;
-  const enqueue = observe
-    ? `-j NFLOG --nflog-group ${queue}`
-    : `-j NFQUEUE ${queues}${failClosed ? "" : " --queue-bypass"}`;
-  const decided = `-p tcp --tcp-flags SYN NONE -m connmark ! --mark 0/${hex(marks.allow)} -j RETURN`;
-  const moved = dns && `-p tcp ${port53} --ctstate DNAT -j MARK --set-xmark ${mask}/${mask}`;
-  const cut =
-    !observe &&
-    action === "reject" &&
-    `-p tcp --tcp-flags RST NONE -m connmark ! --mark 0/${hex(marks.block)} -m conntrack --ctdir REPLY ${go("CUT")}`;
-  const answers = dns
-    ? [`-p udp ${port53} ${go("ANSWER")}`, `-p udp --sport 53 -m conntrack --ctstate UNTRACKED ${go("QUEUE")}`]
-    : [];
-  const shared = ipv6 ? "MULTICAST" : "MULTICAST,BROADCAST";
+const formatRanges = (ranges: [number, number][]): string =>
+  ranges.map(([first, last]) => hex(first) + (last > first ? `:${hex(last)}` : "")).join();
+const formatLink = (name: string): string => name.replace("*", "+");
 
-  // u32 reads four bytes at an offset. In IPv4, `0>>22&0x3C@` steps over the IP header; IPv6 has no such step.
-  const empty = (words: number): string => {
-    const test = ipv6 ? `4>>8&0xFF=6&&52>>28=${words}` : `0>>24=0x45&&32>>28=${words}`;
-    return `-m length --length ${(ipv6 ? 40 : 20) + 4 * words} -m u32 --u32 "${test}" -j RETURN`;
-  };
-  const udp = (offset: number): string => (ipv6 ? `${40 + offset}` : `0>>22&0x3C@${offset}`);
-  const versions = quicVersionRanges().map(([first, last]) => `${hex(first)}:${hex(last)}`);
-  const longHeader = `"${udp(8)}>>31=1&&${udp(9)}=${versions.join()}"`;
-  const sent = [
-    cut,
-    `-p tcp ${go("STREAM")}`,
-    ...answers,
-    plan.quic && `-p udp -m u32 --u32 ${longHeader} ${go("WATCH")}`,
-    `-p udp -m connmark --mark ${hex(marks.watch)}/${mask} -j CONNMARK --set-xmark ${hex(marks.allow)}/${mask}`,
-  ];
-  const quic = (types: string): (string | false)[] => [
-    `-p udp -m u32 --u32 ${longHeader} -m addrtype ! --dst-type ${types} ${go("QUEUE")}`,
-    ipv6 &&
-      `-p udp -m u32 ! --u32 "4>>8&0xFF=17" -m length --length 1200:65535 -m addrtype ! --dst-type ${types} ${go("QUEUE")}`,
-  ];
-  return {
-    QUEUE: [enqueue],
-    arriving: quic(`LOCAL,${shared}`),
-    leaving: quic(shared),
-    query: dnsQueries && `! -i lo -p udp --dport 53 -m addrtype ! --dst-type ${shared} ${go("QUEUE")}`,
-    chains: {
-      STREAM: [
-        `-m conntrack --ctstate ESTABLISHED,RELATED --ctdir REPLY ${dns ? "! --ctorigdstport 53 " : ""}-j RETURN`,
-        `${syn} ${go("OPEN")}`,
-        `-m connmark ! --mark 0/${hex(marks.allow | marks.block)} -j RETURN`,
-        `-m connmark --mark 0/${mask} ${watch}`,
-        `-m length --length 0:${LONGEST_EMPTY_SEGMENT} ${go("SMALL")}`,
-        go("QUEUE"),
-      ],
-      OPEN: [watch, enqueue],
-      SMALL: [...TCP_HEADER_WORDS.map(empty), go("QUEUE")],
-      WATCH: [watch],
-      ANSWER: [watch, `-m conntrack --ctdir REPLY ${enqueue}`],
-      CUT: [`-j MARK --set-xmark ${hex(marks.block)}/${mask}`, enqueue],
-      FORWARD: [decided, moved, ...sent],
-      OUTPUT: [decided, ...sent],
-      INPUT: [
-        "-i lo -j RETURN",
-        cut,
-        moved,
-        dns && `-p tcp ${port53} ${go("STREAM")}`,
-        `-p tcp -m conntrack --ctstate DNAT ${go("STREAM")}`,
-        ...answers,
-      ],
-    },
-  };
+/** u32 reads four bytes at an offset. In IPv4, `0>>22&0x3C@` steps over the IP header; IPv6 has no such step. */
+function inTransport(offset: number, family: Family): string {
+  return family === "ipv4" ? `0>>22&0x3C@${offset}` : `${40 + offset}`;
 }
 
-/** Only the filter table can reject. */
-function buildApplication({ marks, action, observe }: Plan, canReject: boolean): TableRules["chains"] {
-  const mask = hex(marks.mask);
-  const packetIs = (value: number): string => `-m mark --mark ${hex(value)}/${mask}`;
-  const setConnection = (value: number): string => `-j CONNMARK --set-xmark ${hex(value)}/${mask}`;
-  const clearPacket = `-m mark ! --mark 0/${mask} -j MARK --set-xmark 0/${mask}`;
-  const rejects = canReject && action === "reject";
-  return {
-    APPLY: [
-      `${packetIs(0)} -m connmark --mark 0/${hex(marks.block)} -j RETURN`,
-      !observe && `${packetIs(marks.block)} -p tcp ${setConnection(marks.block)}`,
-      !observe && `${packetIs(marks.block)} ${go("REFUSE")}`,
-      `${packetIs(marks.allow)} -m connmark --mark 0/${hex(marks.block)} ${setConnection(marks.allow)}`,
-      clearPacket,
-      !observe && `-m connmark ! --mark 0/${hex(marks.block)} ${go("REFUSE")}`,
-    ],
-    REFUSE: observe
-      ? []
-      : [
-          clearPacket,
-          "-p tcp --tcp-flags RST RST -j RETURN",
-          canReject && "-p tcp -m conntrack --ctorigdstport 53 -j REJECT --reject-with tcp-reset",
-          "-p udp -m conntrack --ctdir REPLY --ctstate ESTABLISHED -j DROP",
-          `-p tcp -j ${rejects ? "REJECT --reject-with tcp-reset" : "DROP"}`,
-          `-p udp -j ${rejects ? "REJECT" : "DROP"}`,
-        ],
-  };
+/** So in IPv6 an offset holds only if no extension header comes between. */
+function testDirectly(protocol: number, test: string, family: Family): string {
+  return `-m u32 --u32 "${family === "ipv6" ? `4>>8&0xFF=${protocol}&&` : ""}${test}"`;
 }
 
-/**
- * In the order in which they are applied. A verdict ends the chain that queued the packet, so we queue last in raw
- * and mangle. If the owner's rules there can end the chain before ours, `late` queues from the security table
- * instead. That comes after the filter table, so a reset has to wait for the client to send again.
- */
-export function buildTables(plan: Plan, ipv6: boolean, late: boolean): TableRules[] {
-  const { QUEUE, arriving, leaving, query, chains } = buildSelection(plan, ipv6);
-  const jumps = { INPUT: "INPUT", FORWARD: "FORWARD", OUTPUT: "OUTPUT" };
-  const filter = {
-    table: "filter",
-    jumps: { INPUT: "APPLY", FORWARD: "APPLY", OUTPUT: "APPLY" },
-    chains: buildApplication(plan, true),
-  };
-  const stray = hex(strayBits(plan.marks));
-  const TIDY = [`-m mark ! --mark 0/${stray} -j MARK --set-xmark 0/${stray}`];
-  const [PREROUTING, OUTPUT] = plan.quic ? [arriving, leaving] : [[], []];
-  if (!late) {
-    return [
-      filter,
-      {
-        table: "mangle",
-        jumps: { ...jumps, PREROUTING: "TIDY" },
-        chains: { QUEUE, TIDY, ...chains, OUTPUT: [...TIDY, ...chains.OUTPUT] },
-      },
-      {
-        table: "raw",
+function quicTest(family: Family): string {
+  return `"${inTransport(8, family)}>>31=1&&${inTransport(9, family)}=${formatRanges(quicVersionRanges())}"`;
+}
 
-        jumps: { PREROUTING: "PREROUTING", OUTPUT: "OUTPUT" },
-        chains: { QUEUE, PREROUTING: [...PREROUTING, query], OUTPUT },
-      },
-    ];
-  }
-  const lateChains = {
-    ...chains,
-    FORWARD: [...OUTPUT, query, ...chains.FORWARD],
-    OUTPUT: [...OUTPUT, ...chains.OUTPUT],
-    INPUT: [query, ...chains.INPUT],
-  };
+/** Each is one way in which a datagram may be a QUIC handshake. */
+function matchQuic(family: Family): string[] {
+  const behindExtensions = '-p udp -m u32 ! --u32 "4>>8&0xFF=17" -m length --length 1200:65535';
+  return [`-p udp -m u32 --u32 ${quicTest(family)}`, ...(family === "ipv6" ? [behindExtensions] : [])];
+}
+
+/** One type to a rule: with two, ip6tables' addrtype wants both, and iptables' either. */
+function passTypes(types: string[], family: Family, reason: string): Rule[] {
+  const known = types.filter((type) => family === "ipv4" || type !== "BROADCAST");
+  return known.map((type) => [`-m addrtype --dst-type ${type} -j RETURN`, reason]);
+}
+
+function is(state: ConnectionState, bits: StateBits): string {
+  return bits.field === "label"
+    ? `-m connlabel --label ${labelOf(state)}`
+    : `-m connmark ! --mark 0/${hex(bits[state])}`;
+}
+
+function set(state: "watch" | "allow", bits: StateBits): string {
+  if (bits.field === "label") return `${is(state, bits)} --set`;
+  return `-j CONNMARK --set-xmark ${hex(bits[state])}/${hex(state === "allow" ? bits.mask : bits.watch)}`;
+}
+
+/** Labels cost the owner nothing, so even a connection that we never read gets one. A mark is left alone if it can be. */
+function buildShortcuts({ bits }: Plan, family: Family): Rule[] {
+  const needsNoLook =
+    bits.field === "label"
+      ? is("allow", bits)
+      : `-m connmark --mark 0/${hex(bits.watch + bits.block)} -m conntrack ! --ctorigdstport 53`;
+  const isDirect = family === "ipv6" ? ' -m u32 --u32 "4>>8&0xFF=17"' : "";
   return [
-    filter,
-    {
-      table: "mangle",
-      jumps: { PREROUTING: "TIDY", OUTPUT: "TIDY", POSTROUTING: "APPLY" },
-      chains: { TIDY, ...buildApplication(plan, false) },
-    },
-    { table: "security", jumps, chains: { QUEUE, ...lateChains } },
+    [`-p tcp ${is("allow", bits)} -m tcp --tcp-flags SYN NONE -j RETURN`, "a decided TCP connection"],
+    [
+      `-p udp ${needsNoLook}${isDirect} -m u32 ! --u32 ${quicTest(family)} -j RETURN`,
+      "decided UDP that is no QUIC handshake",
+    ],
   ];
+}
+
+function findEarlyLinks({ quic, randomNat, promiscuousBridges }: Plan): string[] {
+  return !quic ? [] : randomNat ? ["! -i lo"] : promiscuousBridges.map((name) => `-i ${formatLink(name)}`);
+}
+
+function jumpOutside({ outside }: Plan, family: Family): Rule[] {
+  return [...outside.links, ...outside.uplinks[family]].map((name) => [
+    `-i ${formatLink(name)} -j ${PREFIX}_OUTSIDE`,
+    "visitors are not judged",
+  ]);
+}
+
+function buildEarly(plan: Plan, family: Family): Chains {
+  return {
+    PREROUTING: [
+      plan.dnsQueries && [
+        `! -i lo -p udp --dport 53 ${go("EARLY")}`,
+        "an answer lacks the MAC address that its query has",
+      ],
+      ...findEarlyLinks(plan).flatMap((link) =>
+        matchQuic(family).map(
+          (quic): Rule => [
+            `${link} ${quic} -m addrtype ! --dst-type LOCAL ${go("EARLY")}`,
+            "here the first packet of a flow cannot wait in the queue once it is tracked",
+          ],
+        ),
+      ),
+    ],
+    EARLY: [
+      ...passTypes(["BROADCAST", "MULTICAST"], family, "not for one host"),
+      ...jumpOutside(plan, family),
+      [go("QUEUE"), "the worker reads it"],
+    ],
+  };
+}
+
+function buildHooks(plan: Plan, family: Family): Chains {
+  const { bits, dns, promiscuousBridges } = plan;
+  const byProtocol = (tcp: string, udp: string): Rule[] => [
+    [`-p tcp ${go(tcp)}`, "TCP"],
+    [`-p udp ${go(udp)}`, "UDP; no other protocol holds a name"],
+  ];
+  return {
+    FORWARD: [
+      ...buildShortcuts(plan, family),
+      ...jumpOutside(plan, family),
+      ...findEarlyLinks(plan).flatMap((link) =>
+        matchQuic(family).map((quic): Rule => [`${link} ${quic} ${go("WATCH")}`, "it was read before conntrack"]),
+      ),
+      ...promiscuousBridges.map(
+        (name): Rule => [
+          `-i ${formatLink(name)} -p tcp --tcp-flags SYN NONE -m conntrack ! --ctstatus CONFIRMED ${go("WATCH")}`,
+          "on a promiscuous bridge the kernel would drop it at the queue",
+        ],
+      ),
+      ...byProtocol("TCP", "UDP"),
+    ],
+    OUTPUT: [...buildShortcuts(plan, family), ...byProtocol("TCP", "UDP")],
+    INPUT: [
+      ...buildShortcuts(plan, family),
+      ["-i lo -j RETURN", "it was inspected as it was sent"],
+      ...jumpOutside(plan, family),
+      ...byProtocol("RECEIVED", "RECEIVED"),
+    ],
+    RECEIVED: [
+      [`${REPLY} ${go("INSPECT")}`, "an answer to this machine"],
+      [`-m conntrack --ctstate DNAT ${go("INSPECT")}`, "REDIRECT has handed it to a proxy or a resolver here"],
+      ...(dns ? ["tcp", "udp"] : []).map(
+        (protocol): Rule => [`-p ${protocol} --dport 53 ${go("INSPECT")}`, "a query to this machine's resolver"],
+      ),
+      dns && [`${UNTRACKED_ANSWER} ${go("INSPECT")}`, "an answer that the owner keeps from conntrack"],
+      bits.field === "label" && [
+        `-m addrtype --dst-type LOCAL ${set("allow", bits)}`,
+        "so that its next packets meet one rule",
+      ],
+      ...passTypes(["LOCAL", "BROADCAST", "MULTICAST"], family, "this machine's own services are not filtered"),
+      [go("INSPECT"), "TPROXY has handed it to a proxy here"],
+    ],
+    INSPECT: byProtocol("TCP", "UDP"),
+  };
+}
+
+function findSubnets({ outside }: Plan, family: Family): string[] {
+  return outside.subnets.filter(({ address }) => address.length === (family === "ipv4" ? 4 : 16)).map(formatPrefix);
+}
+
+/** `setsState` is false before conntrack, where there is no connection to give one. */
+function buildOutside(plan: Plan, family: Family, setsState: boolean): Chains {
+  const { bits, outside } = plan;
+  const subnets = findSubnets(plan, family);
+  const onlyDns = bits.field === "mark" ? `${DNS} ` : "";
+  return {
+    OUTSIDE: [
+      [`${REPLY} -j RETURN`, "an answer to a connection from inside"],
+      [`${UNTRACKED_ANSWER} -j RETURN`, "an answer that the owner keeps from conntrack"],
+      ...subnets.map((subnet): Rule => [`-s ${subnet} -j RETURN`, "from an attached subnet"]),
+      ...subnets.map((subnet): Rule => [`-d ${subnet} ${go("VISITOR")}`, "from afar, to an attached subnet"]),
+      ...outside.uplinks[family]
+        .map(formatLink)
+        .map((name): Rule => [`-i ${name} -o ${name} -j RETURN`, "it only passes by: neither end is here"]),
+      [go("VISITOR"), "from outside"],
+    ],
+    VISITOR: [
+      ...(setsState ? ["tcp", "udp"] : []).map(
+        (protocol): Rule => [`-p ${protocol} ${onlyDns}${set("allow", bits)}`, "nor are the answers that it gets"],
+      ),
+      ["-j ACCEPT", "a visitor is not judged"],
+    ],
+  };
+}
+
+function buildTcp({ bits, dns, failClosed, observe, promiscuousBridges }: Plan, family: Family): Chains {
+  const passEmpty = (words: number): Rule => [
+    `-m length --length ${(family === "ipv4" ? 20 : 40) + 4 * words} ${testDirectly(6, family === "ipv4" ? `0>>24=0x45&&32>>28=${words}` : `52>>28=${words}`, family)} -j RETURN`,
+    "only headers",
+  ];
+  const payload = family === "ipv4" ? "0>>22&0x3C@12>>26&0x3C@0" : "52>>26&0x3C@40";
+  return {
+    TCP: [
+      [`-p tcp --tcp-flags SYN,ACK,RST SYN ${go("TCP_SYN")}`, "a new connection"],
+      ["-p tcp ! --tcp-flags SYN,RST NONE -j RETURN", "a SYN-ACK or a reset holds no name"],
+      !observe && [`${is("block", bits)} ${go("TCP_BLOCKED")}`, "blocked or cut"],
+      [`${REPLY} ${dns ? "! --ctorigdstport 53 " : ""}-j RETURN`, "the server's side is read only for DNS"],
+      [set("watch", bits), "also a connection whose SYN we missed"],
+      [go("TCP_LENGTH"), "only data is read"],
+    ],
+    TCP_SYN: [
+      [`${is("allow", bits)} ${go("QUEUE")}`, "the ports are used again, and the worker clears the old verdict"],
+      [`${is("block", bits)} ${go("QUEUE")}`, "the ports are used again, and the worker clears the old verdict"],
+      [set("watch", bits), "undecided"],
+      ...(failClosed ? promiscuousBridges : []).map(
+        (name): Rule => [
+          `-i ${formatLink(name)} ${go("TCP_LENGTH")}`,
+          "on a promiscuous bridge the kernel would drop it at the queue",
+        ],
+      ),
+      failClosed
+        ? [go("QUEUE"), "fail_closed: no connection opens without the daemon"]
+        : [go("TCP_LENGTH"), "a SYN is read only if it has data"],
+    ],
+    TCP_LENGTH: [
+      [`-m length ! --length 0:${LONGEST_EMPTY_SEGMENT} ${go("TCP_DATA")}`, "too long to be only headers"],
+      ...TCP_HEADER_WORDS.usual.map(passEmpty),
+      ...MPTCP_KEYS.offsets.map(
+        (offset): Rule => [
+          `${testDirectly(6, `${inTransport(offset, family)}>>12=${hex(MPTCP_KEYS.start)}`, family)} ${go("QUEUE")}`,
+          "the keys of Multipath TCP, without which a reset ends only one subflow",
+        ],
+      ),
+      ...TCP_HEADER_WORDS.others.map(passEmpty),
+      [go("TCP_DATA"), "a few bytes of data"],
+    ],
+    TCP_DATA:
+      bits.field === "mark"
+        ? [[go("QUEUE"), "the worker reads it"]]
+        : [
+            [`${is("watch", bits)} ${go("QUEUE")}`, "the worker reads it"],
+            [`-m conntrack --ctstate INVALID,UNTRACKED ${go("QUEUE")}`, "it has no entry that could hold a verdict"],
+            dns && [`${DNS} ${go("QUEUE")}`, "older than our rules, and DNS"],
+            [
+              `${testDirectly(6, `${payload}=${formatRanges(OPENINGS)}`, family)} ${go("QUEUE")}`,
+              "older than our rules, so it takes no label; but this begins a hello or a request",
+            ],
+          ],
+  };
+}
+
+function buildUdp(plan: Plan, family: Family): Chains {
+  const { bits, quic, dns, observe, outside } = plan;
+  return {
+    UDP: [
+      ...(quic ? matchQuic(family) : []).map(
+        (match): Rule => [`${match} ${go("QUIC")}`, "nothing else can hold a QUIC hello"],
+      ),
+      dns && [`${DNS} ${go("UDP_DNS")}`, "DNS, by its port before NAT"],
+      dns && [`${UNTRACKED_ANSWER} ${go("UNTRACKED")}`, "an answer that the owner keeps from conntrack"],
+      !observe && [`${is("block", bits)} ${go("UDP_BLOCKED")}`, "a QUIC connection that has been cut"],
+      [
+        `${bits.field === "mark" ? is("watch", bits) : ""} ${set("allow", bits)}`,
+        "past its handshake, or no QUIC at all",
+      ],
+    ],
+    QUIC: [
+      [`${REPLY} ${dns ? "! --ctorigdstport 53 " : ""}-j RETURN`, "the server's side"],
+      ...passTypes(["BROADCAST", "MULTICAST"], family, "not for one host"),
+      [set("watch", bits), "undecided"],
+      [go("QUEUE"), "the worker reads it"],
+    ],
+    UDP_DNS: [
+      [`${is("allow", bits)} -j RETURN`, "a visitor's"],
+      [`${REPLY} ${go("QUEUE")}`, "the answer is judged, since it shows the CNAMEs"],
+      [set("watch", bits), "so that the answer is not offloaded"],
+    ],
+    UNTRACKED: [
+      ...findSubnets(plan, family).map((subnet): Rule => [`-d ${subnet} ${go("QUEUE")}`, "to an attached subnet"]),
+      ...[...outside.links, ...outside.uplinks[family]].map(
+        (name): Rule => [`-o ${formatLink(name)} -j RETURN`, "to a visitor"],
+      ),
+      [go("QUEUE"), "the worker reads it"],
+    ],
+  };
+}
+
+function formatQueues({ queue, workers }: Plan): string {
+  return `-j NFQUEUE ${workers > 1 ? `--queue-balance ${queue}:${queue + workers - 1}` : `--queue-num ${queue}`}`;
+}
+
+function buildQueue(plan: Plan): Chains {
+  const rule: Rule = plan.observe
+    ? [`-j NFLOG --nflog-group ${plan.queue}`, "the worker gets a copy"]
+    : plan.failClosed
+      ? [formatQueues(plan), "fail_closed: without the daemon, it is dropped"]
+      : [`${formatQueues(plan)} --queue-bypass`, "without the daemon, it passes"];
+  return { QUEUE: [rule] };
+}
+
+function buildRefusal(plan: Plan): Chains {
+  const { action, dns } = plan;
+  const refusal: Rule = action === "reject" ? [go("REFUSE"), "action = reject"] : ["-j DROP", "action = drop"];
+  return {
+    TCP_BLOCKED: [dns && action === "drop" && [`${DNS} ${go("REFUSE")}`, "a resolver must not wait on it"], refusal],
+    UDP_BLOCKED: [[`${REPLY} -j DROP`, "only the client is told"], refusal],
+    REFUSE: [
+      [`-j MARK --set-mark ${hex(REFUSED_MARK)}`, "so that the worker knows"],
+      [formatQueues(plan), "the worker resets both ends; without the daemon, it is dropped"],
+    ],
+  };
+}
+
+/** `table` is "security", which comes after the owner's filter; or "mangle" on a kernel that lacks that. */
+export function buildTables(plan: Plan, family: Family, table: string): TableRules[] {
+  const early = buildEarly(plan, family);
+  const chains = {
+    ...buildHooks(plan, family),
+    ...buildOutside(plan, family, true),
+    ...buildTcp(plan, family),
+    ...buildUdp(plan, family),
+    WATCH: [[set("watch", plan.bits), "undecided"] as Rule],
+    ...buildQueue(plan),
+    ...(!plan.observe && buildRefusal(plan)),
+  };
+  const raw = {
+    table: "raw",
+    hooks: ["PREROUTING"],
+    chains: { ...early, ...buildOutside(plan, family, false), ...buildQueue(plan) },
+  };
+  return [...(early.PREROUTING.some(Boolean) ? [raw] : []), { table, hooks: ["FORWARD", "OUTPUT", "INPUT"], chains }];
 }

@@ -1,18 +1,21 @@
 import { existsSync } from "node:fs";
-import { buildTables, PREFIX, type TableRules } from "./iptables-rules.ts";
+import { buildTables, type Family, PREFIX, type TableRules } from "./iptables-rules.ts";
 import { NfTablesTraces } from "./nf-tables-traces.ts";
-import type { Backend, Plan } from "./plan.ts";
+import { type Backend, type Plan, presentRules } from "./plan.ts";
+import { listingOf, type Rulesets } from "./rulesets.ts";
 import { findTool, runTool } from "./tool.ts";
 
 /** By table, the lines that iptables-save prints, without their counters. */
-type Ruleset = Map<string, string[]>;
+type Tables = Map<string, string[]>;
 
+const TOOLS = { ipv4: "iptables", ipv6: "ip6tables" } as const;
 const OUR_CHAIN = new RegExp(`^:(${PREFIX}_\\w+) `);
 const OUR_RULE = new RegExp(`^-A ${PREFIX}_`);
-const OUR_JUMP = new RegExp(`^-A \\S+ -j ${PREFIX}_\\w+$`);
-const QUEUEING_CHAINS = { raw: ["PREROUTING", "OUTPUT"], mangle: ["INPUT", "FORWARD", "OUTPUT"] };
+const OUR_JUMP = new RegExp(`^-A (?!${PREFIX}_)\\S+ -j ${PREFIX}_\\w+$`);
+/** Every table in which some release has rules. Those that queue come before those that acted on the verdicts. */
+const TABLES = ["security", "raw", "mangle", "filter"];
 
-function parseRuleset(text: string): Ruleset {
+function parseTables(text: string): Tables {
   const tables = text
     .split(/^\*/m)
     .slice(1)
@@ -38,23 +41,10 @@ function findExit(lines: readonly string[], chain: string, seen = new Set<string
   return undefined;
 }
 
-function findShadow(ruleset: Ruleset): string | undefined {
-  const exits = Object.entries(QUEUEING_CHAINS).flatMap(([table, chains]) => {
-    return chains
-      .map((chain) => findExit(ruleset.get(table) ?? [], chain))
-      .map((exit) => exit && `-t ${table} ${exit}`);
-  });
-  return exits.find(Boolean);
-}
-
-/** The owner's rules that copy the whole connection mark. We tidy up straight after each: an ACCEPT often follows. */
-function findRestores(lines: readonly string[]): { chain: string; place: number; rule: string }[] {
-  const theirs = lines.filter((line) => line.startsWith("-A ") && !OUR_JUMP.test(line));
-  return [...Map.groupBy(theirs, (rule) => rule.split(" ")[1])].flatMap(([chain, rules]) => {
-    return rules.flatMap((rule, index) =>
-      /--restore-mark .*--ctmask 0xffffffff/.test(rule) ? [{ chain, place: index + 1, rule }] : [],
-    );
-  });
+function formatRule(chain: string, [rule, reason]: [string, string]): string {
+  const [matches, target = ""] = rule.trim().split(/(?:^| )(?=-[jg] )/, 2);
+  const comment = `-m comment --comment "${reason}"`;
+  return ["-A", chain, ...(/^-[jg] /.test(matches) ? [comment, matches] : [matches, comment, target])].join(" ").trim();
 }
 
 /** One table's part of the input for iptables-restore: from the `present` lines to the `wanted` rules. */
@@ -66,91 +56,116 @@ function formatChange(table: string, present: readonly string[], wanted?: TableR
   const lines = [
     ...[...chains.map(({ name }) => name), ...stale].map((name) => `:${name} - [0:0]`), // Creates it, or empties it.
     ...present.filter((line) => OUR_JUMP.test(line)).map((line) => line.replace("-A", "-D")),
-    ...chains.flatMap(({ name, rules }) => rules.filter(Boolean).map((rule) => `-A ${name} ${rule}`)),
-    ...(wanted?.chains.TIDY ? findRestores(present).toReversed() : []).map(
-      ({ chain, place }) => `-I ${chain} ${place + 1} -j ${PREFIX}_TIDY`,
-    ),
-    ...Object.entries(wanted?.jumps ?? {}).map(
-      ([from, to]) => `${to === "APPLY" ? "-I" : "-A"} ${from} -j ${PREFIX}_${to}`,
-    ),
+    // Last, since the verdict on a queued packet ends the whole chain.
+    ...(wanted?.hooks ?? []).map((hook) => `-A ${hook} -j ${PREFIX}_${hook}`),
+    ...chains.flatMap(({ name, rules }) => presentRules(rules).map((rule) => formatRule(name, rule))),
     ...stale.map((name) => `-X ${name}`),
   ];
   return lines.length === 0 ? "" : `*${table}\n${lines.join("\n")}\nCOMMIT\n`;
 }
 
-function describeOurs(ruleset: Ruleset): string[] {
-  const ours = [...ruleset].flatMap(([table, lines]) => {
-    const places = lines
-      .filter((line) => OUR_JUMP.test(line))
-      .map((jump) => {
-        const rules = rulesOf(lines, jump.split(" ")[1]);
-        return `${jump} in place: ${jump === (jump.endsWith("_APPLY") ? rules[0] : rules.at(-1))}`;
-      });
-    return [...lines.filter((line) => OUR_CHAIN.test(line) || OUR_RULE.test(line)), ...places].map(
-      (line) => `${table} ${line}`,
-    );
-  });
-  const restores = findRestores(ruleset.get("mangle") ?? []).map(({ rule }) => `restore ${rule}`);
-  return ours.length === 0 ? [] : [...ours, ...restores, `shadowed: ${findShadow(ruleset) !== undefined}`];
+function formatChanges(present: Tables, wanted: TableRules[]): string {
+  const unwanted = TABLES.filter((table) => !wanted.some((rules) => rules.table === table));
+  return [
+    ...wanted.map((rules) => formatChange(rules.table, present.get(rules.table) ?? [], rules)),
+    ...unwanted.map((table) => formatChange(table, present.get(table) ?? [])),
+  ].join("");
+}
+
+export function renderIptablesRules(plan: Plan, family: Family): string {
+  return formatChanges(new Map(), buildTables(plan, family, "security"));
+}
+
+function findJumps(tables: Tables): { table: string; lines: string[]; jump: string; chain: string }[] {
+  return [...tables].flatMap(([table, lines]) =>
+    lines.filter((line) => OUR_JUMP.test(line)).map((jump) => ({ table, lines, jump, chain: jump.split(" ")[1] })),
+  );
+}
+
+function describeOurs(tables: Tables): string[] {
+  return [
+    ...[...tables].flatMap(([table, lines]) =>
+      lines.filter((line) => OUR_CHAIN.test(line) || OUR_RULE.test(line)).map((line) => `${table} ${line}`),
+    ),
+    ...findJumps(tables).map(
+      ({ table, lines, jump, chain }) => `${table} ${jump} is last: ${jump === rulesOf(lines, chain).at(-1)}`,
+    ),
+  ];
 }
 
 export class IptablesBackend implements Backend {
   readonly name = "iptables";
-  usesNfTables = false;
-  private readonly tools = existsSync("/proc/self/net/if_inet6") ? ["iptables", "ip6tables"] : ["iptables"];
+  private readonly families: Family[] = existsSync("/proc/self/net/if_inet6") ? ["ipv4", "ipv6"] : ["ipv4"];
   private traces: NfTablesTraces | undefined;
+
+  announcesChanges({ iptables }: Rulesets): boolean {
+    return iptables.includes("(nf_tables)");
+  }
 
   /** iptables cannot ask the kernel without doing it, so it is done in a network namespace made for the purpose. */
   async probe(plan: Plan): Promise<void> {
-    const input = buildTables(plan, false, false).map((rules) => formatChange(rules.table, [], rules));
+    const input = formatChanges(new Map(), buildTables(plan, "ipv4", "mangle"));
     const restore = findTool("iptables-restore");
-    if (restore && findTool("unshare")) await runTool("unshare", ["-n", restore, "--noflush"], input.join(""));
-    else await runTool("iptables-restore", ["--noflush", "--test"], input.join(""));
+    if (restore && findTool("unshare")) await runTool("unshare", ["-n", restore, "--noflush"], input);
+    else await runTool("iptables-restore", ["--noflush", "--test"], input);
   }
 
-  async apply(plan: Plan): Promise<string[]> {
-    this.traces ??= await NfTablesTraces.note();
-    const shadows = await this.forEachFamily(async (tool, ruleset) => {
-      const shadow = findShadow(ruleset);
-      await this.change(tool, ruleset, buildTables(plan, tool === "ip6tables", shadow !== undefined));
-      return shadow && `${tool} ${shadow}`;
+  async apply(plan: Plan, rulesets: Rulesets): Promise<void> {
+    this.traces ??= new NfTablesTraces(rulesets);
+    await this.forEachFamily(async (family) => {
+      const change = (table: string): Promise<void> => this.change(family, rulesets, buildTables(plan, family, table));
+      await change("security").catch((error) => {
+        if (!/(initialize|find) table '?security/.test(error.message)) throw error;
+        return change("mangle");
+      });
     });
-    const effect =
-      "Filtering happens in the security table instead, where a blocked connection is reset only when it sends again.";
-    return shadows.filter(Boolean).map((rule) => `the rule "${rule}" would let packets pass our chain. ${effect}`);
   }
 
-  async describe(): Promise<string> {
-    return (await this.forEachFamily(async (tool, ruleset) => describeOurs(ruleset).map((line) => `${tool} ${line}`)))
-      .flat()
+  describe(rulesets: Rulesets): string {
+    return this.families
+      .flatMap((family) => describeOurs(this.read(family, rulesets)).map((line) => `${TOOLS[family]} ${line}`))
       .join("\n");
   }
 
-  async remove(): Promise<void> {
-    await this.forEachFamily((tool, ruleset) => this.change(tool, ruleset, []));
-    if (this.usesNfTables) await this.traces?.remove();
+  findObstacles(rulesets: Rulesets): [string, string][] {
+    return this.families.flatMap((family) =>
+      findJumps(this.read(family, rulesets)).flatMap(({ table, lines, chain }): [string, string][] => {
+        const exit = findExit(lines, chain);
+        const obstacles: ([string, string] | false)[] = [
+          exit !== undefined && [
+            `the rule "${TOOLS[family]} -t ${table} ${exit}" lets packets pass our chain, so they are not filtered`,
+            "Move it to a chain of your own, with RETURN as its target; or use the nftables back end.",
+          ],
+          table === "mangle" &&
+            chain === "FORWARD" && [
+              `${TOOLS[family]} has no security table, so we also judge and log what your firewall goes on to drop`,
+              "Use the nftables back end, or a kernel with the modules iptable_security and ip6table_security.",
+            ],
+        ];
+        return obstacles.filter((obstacle) => obstacle !== false);
+      }),
+    );
+  }
+
+  async remove(rulesets: Rulesets): Promise<void> {
+    await this.forEachFamily((family) => this.change(family, rulesets, []));
+    if (this.announcesChanges(rulesets)) await this.traces?.remove();
+  }
+
+  private read(family: Family, rulesets: Rulesets): Tables {
+    return parseTables(listingOf(rulesets, TOOLS[family]));
   }
 
   /** Waits for both, so that a failure of one leaves nothing running behind the caller's cleanup. */
-  private async forEachFamily<Result>(work: (tool: string, ruleset: Ruleset) => Promise<Result>): Promise<Result[]> {
-    const results = this.tools.map(async (tool) => {
-      const text = await runTool(`${tool}-save`, []);
-      if (text !== "") this.usesNfTables = text.includes("(nf_tables)");
-      return work(tool, parseRuleset(text));
-    });
+  private async forEachFamily(work: (family: Family) => Promise<void>): Promise<void> {
+    const results = this.families.map(work);
     await Promise.allSettled(results);
-    return Promise.all(results);
+    await Promise.all(results);
   }
 
-  /** Each table changes in one step. Rules that queue go before those that act on the verdicts do. */
-  private async change(tool: string, ruleset: Ruleset, wanted: TableRules[]): Promise<void> {
-    const unwanted = ["security", "raw", "mangle", "filter"].filter(
-      (table) => !wanted.some((rules) => rules.table === table),
-    );
-    const input = [
-      ...wanted.map((rules) => formatChange(rules.table, ruleset.get(rules.table) ?? [], rules)),
-      ...unwanted.map((table) => formatChange(table, ruleset.get(table) ?? [])),
-    ].join("");
-    if (input !== "") await runTool(`${tool}-restore`, ["--noflush", "--wait"], input);
+  /** Each table changes in one step. */
+  private async change(family: Family, rulesets: Rulesets, wanted: TableRules[]): Promise<void> {
+    const input = formatChanges(this.read(family, rulesets), wanted);
+    if (input !== "") await runTool(`${TOOLS[family]}-restore`, ["--noflush", "--wait"], input);
   }
 }

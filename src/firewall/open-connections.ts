@@ -1,9 +1,10 @@
-import type { Connection, Conntrack, Tuple } from "../../ffi/conntrack.ts";
+import type { Conntrack } from "../../ffi/conntrack.ts";
+import type { BitChange, Connection, Tuple } from "../../ffi/conntrack-messages.ts";
 import type { VerdictEvent } from "../events/event-ring.ts";
+import type { CutEvent } from "../events/recorder.ts";
 import { KeyTable, readKeySource, writeKeyAddress, writeKeyRest } from "../flow/key-table.ts";
 import type { Client, Decision, Policy } from "../policy/policy.ts";
-import { PROTOCOLS, type Protocol } from "../protocol/reading.ts";
-import type { Marks } from "./marks.ts";
+import { PROTOCOLS } from "../protocol/reading.ts";
 
 const CAPACITY = 32_768;
 /** When the table is this full, the kernel is asked which connections have ended; at most every 30 seconds. */
@@ -17,12 +18,9 @@ const ESTABLISHED = 8;
 const UNCONFIRMED = 16;
 const PROTOCOL_MASK = 3;
 
-export interface Cut {
-  name: string;
-  protocol: Protocol;
-  client: Client;
-  decision: Decision;
-  tuple: Tuple;
+export interface Cut extends CutEvent {
+  /** The interface by which the client can be reached. */
+  link: number;
   /** In a flow table. */
   key: Int32Array;
 }
@@ -32,15 +30,14 @@ export class OpenConnections {
   private readonly table = new KeyTable(CAPACITY);
   private readonly names: string[] = [];
   private readonly macs = new Float64Array(CAPACITY + 1);
+  private readonly links = new Int32Array(CAPACITY + 1);
   private readonly flags = new Uint8Array(CAPACITY + 1);
   private readonly conntrack: Conntrack;
-  private readonly marks: Marks;
   private established = 0;
   private swept = Number.NEGATIVE_INFINITY;
 
-  constructor(conntrack: Conntrack, marks: Marks) {
+  constructor(conntrack: Conntrack) {
     this.conntrack = conntrack;
-    this.marks = marks;
   }
 
   get needsSweep(): boolean {
@@ -61,6 +58,7 @@ export class OpenConnections {
     const slot = table.add();
     this.names[slot] = event.name;
     this.macs[slot] = event.mac;
+    this.links[slot] = event.link;
     flags[slot] = PROTOCOLS.indexOf(event.protocol) | (event.local ? LOCAL : 0);
   }
 
@@ -78,8 +76,8 @@ export class OpenConnections {
     for (const slot of this.slots()) if (flags[slot] & UNCONFIRMED) this.remove(slot);
   }
 
-  /** Marks the connections that `policy` blocks, so that the firewall refuses their next packet. */
-  async cut(policy: Policy): Promise<Cut[]> {
+  /** Makes the `change` to the connections that `policy` blocks. */
+  async cut(policy: Policy, change: BitChange): Promise<Cut[]> {
     const doomed = new Set(this.slots().filter((slot) => this.judge(slot, policy).decision?.blocked));
     if (doomed.size === 0) return [];
     const names = new Map([...doomed].map((slot) => [slot, this.names[slot]]));
@@ -88,8 +86,7 @@ export class OpenConnections {
       // While the kernel answered, the slot may have gone to another connection.
       const slot = this.find(connection);
       const { client, decision } = this.judge(slot, policy);
-      if (slot === 0 || !decision?.blocked || !this.conntrack.remark(connection, this.marks.block, this.marks.mask))
-        continue;
+      if (slot === 0 || !decision?.blocked || !this.conntrack.force(connection, change)) continue;
       const protocol = PROTOCOLS[this.flags[slot] & PROTOCOL_MASK];
       if (!connection.closing)
         cuts.push({
@@ -97,7 +94,9 @@ export class OpenConnections {
           protocol,
           client,
           decision,
-          tuple: connection.original,
+          tuple:
+            Buffer.compare(connection.original.source, client.address) === 0 ? connection.original : connection.reply,
+          link: this.links[slot],
           key: this.table.keyOf(slot).slice(),
         });
     }

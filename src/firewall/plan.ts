@@ -1,12 +1,13 @@
+import type { Outside } from "../network/outside.ts";
 import { QUIC_VERSIONS } from "../protocol/quic-versions.ts";
-import type { Marks } from "./marks.ts";
+import type { Rulesets } from "./rulesets.ts";
+import type { StateBits } from "./state-bits.ts";
 
-/** What the rules are to do. docs/architecture.md explains them; each back end spells the same ones. */
-export interface Plan {
+/** What the config and the network ask of the rules. */
+export interface Requirements {
   /** The first queue, or the log group when observing. */
   queue: number;
   workers: number;
-  marks: Marks;
   action: "reject" | "drop";
   failClosed: boolean;
   observe: boolean;
@@ -14,27 +15,59 @@ export interface Plan {
   dns: boolean;
   /** Queue DNS queries too, for the MAC addresses that their answers lack. */
   dnsQueries: boolean;
+  /** The owner has chosen bits of the connection mark for the state. */
+  markMask: number | undefined;
+  outside: Outside;
+  /** Bridges on which the kernel drops a queued packet if it is the first of its connection. */
+  promiscuousBridges: string[];
+}
+
+/** That, and what the owner's rules ask. docs/architecture.md explains the rules; each back end spells the same ones. */
+export interface Plan extends Requirements {
+  bits: StateBits;
+  /** Source NAT picks ports at random, so two first packets that wait in the queue together would get two. */
+  randomNat: boolean;
 }
 
 export interface Backend {
   readonly name: "nft" | "iptables";
-  /** Whether every change to its rules shows in the nf_tables generation. */
-  readonly usesNfTables: boolean;
+  /** Whether the kernel announces every change to its rules. */
+  announcesChanges(rulesets: Rulesets): boolean;
   /** Throws if the kernel would refuse the plan. It changes no rule. */
   probe(plan: Plan): Promise<void>;
-  /** Puts our rules in place of any that we had. Returns what the owner should know about them. */
-  apply(plan: Plan): Promise<string[]>;
-  /** Our rules as the kernel has them, with their places among the owner's; "" when there are none. */
-  describe(): Promise<string>;
-  remove(): Promise<void>;
+  /** Puts our rules in place of any that `rulesets` hold. */
+  apply(plan: Plan, rulesets: Rulesets): Promise<void>;
+  /** Our rules, with their places among the owner's; "" when there are none. */
+  describe(rulesets: Rulesets): string;
+  /** What keeps our rules from seeing what they should, and what to do about it. */
+  findObstacles(rulesets: Rulesets): [problem: string, remedy: string][];
+  remove(rulesets: Rulesets): Promise<void>;
 }
 
-/** The header lengths of TCP, in words, the usual ones first. A packet that is only its headers tells us nothing. */
-export const TCP_HEADER_WORDS = [8, 5, 11, 13, 15, 10, 6, 7, 9, 12, 14];
+/** A rule, and its reason, which the kernel keeps as its comment. `false` stands for one that the plan has no use for. */
+export type Rule = [rule: string, reason: string] | false;
+
+export function presentRules(rules: Rule[]): [rule: string, reason: string][] {
+  return rules.filter((rule) => rule !== false);
+}
+
+/** The header lengths of TCP, in words. A packet that is only its headers tells us nothing. */
+export const TCP_HEADER_WORDS = { usual: [8, 5], others: [11, 13, 15, 10, 6, 7, 9, 12, 14] };
 /** An IPv6 header and the longest TCP header. */
 export const LONGEST_EMPTY_SEGMENT = 100;
+/** MP_CAPABLE with both keys: its first 20 bits, and its offsets in the TCP header without and with timestamps. */
+export const MPTCP_KEYS = { start: 0x1e140, offsets: [20, 32] };
 
-/** The QUIC versions that we can read, with neighbours joined. */
+/** The first four bytes of a TLS handshake record, and of the usual HTTP requests. iptables' u32 takes ten ranges. */
+export const OPENINGS: [number, number][] = [
+  [0x16030000, 0x1603ffff],
+  ...["CONN", "DELE", "GET ", "HEAD", "OPTI", "PATC", "POST", "PROP", "PUT "].map((text): [number, number] => {
+    const word = Buffer.from(text).readUInt32BE();
+    return [word, word];
+  }),
+];
+
+/** The QUIC versions that we can read, with neighbours joined. No DNS message has one of them in that place. */
 export function quicVersionRanges(): [number, number][] {
   const ranges: [number, number][] = [];
   for (const { first, last } of QUIC_VERSIONS) {

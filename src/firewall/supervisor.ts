@@ -1,19 +1,20 @@
-import { readRulesetGeneration } from "../../ffi/generation.ts";
-import { findBinder } from "../../ffi/index.ts";
-import { describeError, UserError } from "../errors.ts";
+import { RulesetEvents } from "../../ffi/ruleset-events.ts";
+import { describeError } from "../errors.ts";
 import { log, logRarely } from "../events/system-log.ts";
+import { type Finding, warning } from "../findings.ts";
 import { Mutex } from "../mutex.ts";
 import { AddressFirewall, type AddressPlan } from "./addresses.ts";
-import { describeClash, findClashes, listIptablesRuleset } from "./clashes.ts";
-import { describeUnguarded, findUnguardedChains, listNftRuleset } from "./offload.ts";
-import type { Backend, Plan } from "./plan.ts";
-import { type Candidate, findTarget, installRules } from "./select.ts";
+import { completePlan, findTarget, installRules } from "./backends.ts";
+import { examineOwnersRules } from "./examine-rules.ts";
+import type { Backend, Plan, Requirements } from "./plan.ts";
+import { type Rulesets, readRulesets } from "./rulesets.ts";
+import type { StateBits } from "./state-bits.ts";
+import { chooseState, LABELS, NO_LABELS, type StateChoice } from "./state-choice.ts";
 
 /** Between looks at rules whose changes the kernel does not announce, or that could not be restored. */
 const POLL_INTERVAL = 2000;
 /** Between looks at a ruleset that something else changes all the time. */
 const MIN_INTERVAL = 400;
-const MAX_CLASHES = 5;
 
 /** Owns our firewall rules: puts them in place, puts them back when something else removes them, and clears up. */
 export class RuleSupervisor {
@@ -21,63 +22,56 @@ export class RuleSupervisor {
   /** Why the rules for names, or for addresses, are not in place. */
   problem: string | undefined;
   addressProblem: string | undefined;
-  warnings: string[] = [];
+  findings: Finding[] = [];
+  state: StateChoice;
+  onStateMoved = async (_from: StateBits, _to: StateBits): Promise<void> => {};
   readonly backend: Backend;
+  private readonly events = new RulesetEvents();
   private readonly addresses = new AddressFirewall();
   private readonly mutex = new Mutex();
+  private requirements: Requirements;
   private plan: Plan;
-  private planWarnings: string[];
   private addressPlan: AddressPlan | undefined;
   /** What each `describe` gave when the rules were right. */
   private expected = "";
   private expectedAddresses = "";
-  private generation: number | undefined;
+  private mustPoll = false;
+  private changed = false;
   private checked = Number.NEGATIVE_INFINITY;
+  private timer: Timer | undefined;
   private stopped = false;
 
-  private constructor(backend: Backend, plan: Plan, warnings: string[]) {
-    this.backend = backend;
-    this.plan = plan;
-    this.planWarnings = warnings;
+  private constructor(installed: Awaited<ReturnType<typeof installRules>>, requirements: Requirements) {
+    ({ backend: this.backend, state: this.state, plan: this.plan } = installed);
+    this.requirements = requirements;
   }
 
-  /** Call it before binding: rules that feed a bound queue belong to a filter that is alive. */
-  static refuseRival(candidates: Candidate[]): void {
-    for (const { rules } of candidates) {
-      const target = findTarget(rules);
-      const binder = target && findBinder(target.kind, target.number);
-      if (!binder) continue;
-      const what = target.kind === "log" ? "log group" : "queue";
-      throw new UserError(
-        `${what} ${target.number} is already bound by ${binder}, which owns the blockdomains firewall rules. Stop it first.`,
-      );
-    }
-  }
-
-  static async install(candidates: Candidate[], choice: string, plan: Plan): Promise<RuleSupervisor> {
-    const { backend, warnings } = await installRules(candidates, choice, plan);
-    const supervisor = new RuleSupervisor(backend, plan, warnings);
-    [supervisor.expected, supervisor.expectedAddresses] = await Promise.all([
-      backend.describe(),
-      supervisor.addresses.describe().catch(() => ""),
-    ]);
+  static async install(choice: string, requirements: Requirements, before: Rulesets): Promise<RuleSupervisor> {
+    const installed = await installRules(choice, requirements, before);
+    const supervisor = new RuleSupervisor(installed, requirements);
+    supervisor.expectedAddresses = before.failures.nft ? "" : supervisor.addresses.describe(before);
+    await supervisor.readBack().then((rulesets) => supervisor.examine(rulesets), supervisor.noteFailure);
     return supervisor;
   }
 
-  setPlan(plan: Plan): Promise<void> {
-    return this.inTurn(async () => {
-      if (Bun.deepEquals(plan, this.plan)) return;
-      this.plan = plan;
-      await this.applyRules();
-    });
+  /** Readable when `check` has something to do. */
+  get eventsFd(): number {
+    return this.events.fd;
+  }
+
+  async setRequirements(requirements: Requirements): Promise<void> {
+    if (Bun.deepEquals(requirements, this.requirements)) return;
+    this.requirements = requirements;
+    await this.inTurn(async () => this.bringInLine(await readRulesets())).catch(this.noteFailure);
   }
 
   /** Undefined when there is nothing to enforce. A table that we have in place is then emptied, but keeps its hooks. */
-  setAddresses(plan: AddressPlan | undefined): Promise<void> {
-    return this.inTurn(async () => {
+  async setAddresses(plan: AddressPlan | undefined): Promise<void> {
+    if (!plan && !this.addressPlan && this.expectedAddresses === "" && !this.addressProblem) return;
+    await this.inTurn(async () => {
       if (!plan && (!this.addressPlan || this.addressProblem)) {
         [this.addressPlan, this.addressProblem] = [undefined, undefined];
-        if (this.expectedAddresses !== "") await this.addresses.remove();
+        if (this.expectedAddresses !== "") await this.addresses.remove(await readRulesets());
         this.expectedAddresses = "";
         return;
       }
@@ -87,58 +81,68 @@ export class RuleSupervisor {
     });
   }
 
-  /** Cheap when nothing has changed, so it can be called many times a second. */
+  /** To be called when `eventsFd` is readable, and every second. It is cheap when nothing has changed. */
   check(): void {
+    this.changed = this.events.read() || this.changed;
     const waited = performance.now() - this.checked;
-    if (this.mutex.isBusy || waited < MIN_INTERVAL) return;
-    const generation = readRulesetGeneration();
-    const mustPoll = !this.backend.usesNfTables || this.problem !== undefined || this.addressProblem !== undefined;
-    if (generation === this.generation && !(mustPoll && waited > POLL_INTERVAL)) return;
-    this.generation = generation;
-    this.inTurn(() => this.restore())
-      .catch((error) => {
-        this.problem = `cannot read the firewall rules: ${describeError(error)}`;
-        logRarely("error", "rules", this.problem, this.problem);
-      })
-      .finally(() => {
-        this.checked = performance.now();
-      });
+    const polls = this.mustPoll || this.problem !== undefined || this.addressProblem !== undefined;
+    if (this.stopped || this.mutex.isBusy || !(this.changed || (polls && waited > POLL_INTERVAL))) return;
+    clearTimeout(this.timer);
+    if (waited < MIN_INTERVAL) {
+      this.timer = setTimeout(() => this.check(), MIN_INTERVAL - waited);
+      return;
+    }
+    this.changed = false;
+    const look = async (): Promise<void> => {
+      await readRulesets()
+        .then((found) => this.bringInLine(found))
+        .catch(this.noteFailure);
+      this.checked = performance.now();
+    };
+    void this.inTurn(look);
   }
 
   remove(): Promise<void> {
     this.stopped = true;
+    clearTimeout(this.timer);
     return this.mutex.run(async () => {
-      await this.addresses.remove().finally(() => this.backend.remove());
+      const rulesets = await readRulesets();
+      await this.addresses.remove(rulesets).finally(() => this.backend.remove(rulesets));
     });
   }
 
   private inTurn(task: () => Promise<void>): Promise<void> {
-    return this.mutex.run(async () => (this.stopped ? undefined : task()));
+    return this.mutex.run(async () => (this.stopped ? undefined : task())).finally(() => this.check());
   }
 
-  private async restore(): Promise<void> {
-    if ((await this.backend.describe()) !== this.expected || this.problem !== undefined) {
-      await this.applyRules();
-      if (this.problem === undefined) this.noteRestoration("the firewall rules");
-    }
-    if (
-      this.addressPlan &&
-      (this.addressProblem !== undefined || (await this.addresses.describe()) !== this.expectedAddresses)
-    ) {
+  private readonly noteFailure = (error: unknown): void => {
+    this.problem = `cannot read the firewall rules: ${describeError(error)}`;
+    logRarely("error", "rules", this.problem, this.problem);
+  };
+
+  private async bringInLine(found: Rulesets): Promise<void> {
+    const earlier = this.state;
+    const state = chooseState(this.requirements.markMask, found, earlier);
+    const plan = completePlan(this.requirements, state, found);
+    const wereRemoved = this.backend.describe(found) !== this.expected || this.problem !== undefined;
+    const rulesets =
+      wereRemoved || !Bun.deepEquals(plan, this.plan) ? await this.applyRules(plan, state, found) : found;
+    if (wereRemoved && this.problem === undefined) this.noteRestoration("the firewall rules");
+    if (this.state.bits.field !== earlier.bits.field) await this.onStateMoved(earlier.bits, this.state.bits);
+
+    const addressesWereRemoved = (): boolean => this.addresses.describe(rulesets) !== this.expectedAddresses;
+    if (this.addressPlan && (this.addressProblem !== undefined || addressesWereRemoved())) {
       await this.applyAddresses(true);
       if (this.addressProblem === undefined) this.noteRestoration("the rules for addresses");
     }
-    const { marks } = this.plan;
-    const [nft, iptables] = await Promise.all([listNftRuleset(), listIptablesRuleset()]);
-    const findings = [
-      ...findUnguardedChains(nft, marks).map((chain) => describeUnguarded(chain, marks)),
-      ...findClashes(nft, iptables, marks.mask)
-        .slice(0, MAX_CLASHES)
-        .map((clash) => describeClash(clash, marks.mask)),
+    this.examine(rulesets);
+  }
+
+  private examine(rulesets: Rulesets): void {
+    this.findings = [
+      ...this.backend.findObstacles(rulesets).map((obstacle) => warning("rules", ...obstacle)),
+      ...examineOwnersRules(rulesets, this.state.bits),
     ];
-    const warnings = [...this.planWarnings, ...findings.map((parts) => parts.join(". "))];
-    for (const warning of warnings) if (!this.warnings.includes(warning)) log.warn(warning);
-    this.warnings = warnings;
   }
 
   private noteRestoration(what: string): void {
@@ -146,22 +150,37 @@ export class RuleSupervisor {
     log.warn(`${what} were removed or displaced, and are back in place`);
   }
 
-  private async applyRules(): Promise<void> {
+  /** Returns the rulesets as they then are. */
+  private async applyRules(plan: Plan, state: StateChoice, found: Rulesets): Promise<Rulesets> {
     try {
-      this.planWarnings = await this.backend.apply(this.plan);
-      this.expected = await this.backend.describe();
-      // A flush may fall between the two steps, and must not be taken for the right state.
-      this.problem = findTarget(this.expected) ? undefined : "the firewall rules were removed again at once";
+      await this.backend.apply(plan, found);
     } catch (error) {
+      // The guard that asked for marks has gone, and only now do we learn that this kernel has no labels.
+      if (state === LABELS && this.state !== LABELS)
+        return this.applyRules(completePlan(plan, NO_LABELS, found), NO_LABELS, await readRulesets());
       this.problem = `the firewall rules are not in place: ${describeError(error)}`;
+      logRarely("error", "rules", this.problem, this.problem);
+      return found;
     }
+    [this.plan, this.state] = [plan, state];
+    return this.readBack();
+  }
+
+  private async readBack(): Promise<Rulesets> {
+    this.events.read(); // Our own change is no news.
+    const rulesets = await readRulesets();
+    this.expected = this.backend.describe(rulesets);
+    this.mustPoll = !this.backend.announcesChanges(rulesets);
+    // A flush may fall between the two steps, and must not be taken for the right state.
+    this.problem = findTarget(this.expected) ? undefined : "the firewall rules were removed again at once";
     if (this.problem) logRarely("error", "rules", this.problem, this.problem);
+    return rulesets;
   }
 
   private async applyAddresses(afresh: boolean): Promise<void> {
     try {
       await this.addresses.apply(this.addressPlan as AddressPlan, afresh);
-      this.expectedAddresses = await this.addresses.describe();
+      this.expectedAddresses = this.addresses.describe(await readRulesets());
       this.addressProblem = this.expectedAddresses.includes("@banned")
         ? undefined
         : "the rules for addresses were removed again at once";

@@ -2,7 +2,7 @@
 export const Counter = {
   packets: 0,
   /** Let through unread, or dropped if fail-closed: the socket's buffer was full. */
-  overflowed: 1,
+  overflows: 1,
   overruns: 2,
   errors: 3,
   fragments: 4,

@@ -1,23 +1,29 @@
 import { Expect } from "../protocol/reading.ts";
 import { Counter } from "./counters.ts";
-import { KeyTable } from "./key-table.ts";
+import { isUdpKey, KeyTable, writeKeyTag } from "./key-table.ts";
 import { MAX_FLOW_AGE, MAX_FLOWS } from "./limits.ts";
 import { PendingStore } from "./pending.ts";
 
-/** We know where the next message begins: we saw the SYN, or have read a message. */
-export const ANCHORED = 1;
-export const BLOCKED = 2;
-export const DNS = 4;
+/** stream-inspector.ts draws how a TCP flow moves between these. A QUIC connection goes from the first to a verdict. */
+export const State = { seeking: 0, following: 1, released: 2, blocked: 3, cut: 4 } as const;
+export type State = (typeof State)[keyof typeof State];
+
+/** What a flow is known to carry. It keeps these through every state. */
+export const Carries = { dns: 1, laterNames: 2 } as const;
 
 /** What we remember of each flow, in arrays by slot. When they are full, the flow that idled longest goes. */
 export class FlowStates {
   readonly table = new KeyTable(MAX_FLOWS);
+  readonly state = new Uint8Array(MAX_FLOWS + 1);
+  readonly carries = new Uint8Array(MAX_FLOWS + 1);
   readonly expect = new Uint8Array(MAX_FLOWS + 1);
-  readonly flags = new Uint8Array(MAX_FLOWS + 1);
   /** TCP: the sequence number of the next message. */
   readonly next = new Int32Array(MAX_FLOWS + 1);
-  /** TCP: the sequence number after the SYN. QUIC: the tag of the newest connection between these ports. */
+  /** TCP: the first sequence number that we saw. QUIC: the tag of the newest connection between these ports. */
   readonly origin = new Int32Array(MAX_FLOWS + 1);
+  /** TCP: the sequence number after the last byte that we saw, and the latest acknowledgement number. */
+  readonly end = new Int32Array(MAX_FLOWS + 1);
+  readonly acknowledged = new Int32Array(MAX_FLOWS + 1);
   readonly pending: PendingStore;
   private readonly seen = new Float64Array(MAX_FLOWS + 1);
   private nextExpiry = 0;
@@ -25,7 +31,7 @@ export class FlowStates {
   constructor(counters: Float64Array) {
     this.pending = new PendingStore(counters, (slot, pending) => {
       if (pending.misses === 0) counters[Counter.forgotten]++;
-      this.loseAnchor(slot);
+      this.enter(slot, State.seeking);
     });
   }
 
@@ -50,15 +56,15 @@ export class FlowStates {
   add(now: number): number {
     const { table } = this;
     if (table.size === table.capacity) {
-      // Unfinished messages have limits of their own, so that a flood of SYNs cannot push them out.
+      // Unfinished messages have limits of their own, so that a flood of new flows cannot push them out.
       while (this.pending.get(table.oldest)) table.touch(table.oldest);
       table.remove(table.oldest);
     }
     const slot = table.add();
     this.seen[slot] = now;
-    this.expect[slot] = Expect.anything;
-    this.flags[slot] = 0;
+    this.carries[slot] = 0;
     this.origin[slot] = 0;
+    this.enter(slot, State.seeking);
     return slot;
   }
 
@@ -67,23 +73,23 @@ export class FlowStates {
     this.table.remove(slot);
   }
 
-  /** Nothing more is read from the flow. */
-  decide(slot: number, blocked: boolean): void {
+  /** Puts the flow in `state` with nothing held, and nothing known of its next message. */
+  enter(slot: number, state: State): void {
     this.pending.delete(slot);
-    this.expect[slot] = Expect.opaque;
-    if (blocked) this.flags[slot] |= BLOCKED;
+    this.state[slot] = state;
+    this.expect[slot] = Expect.anything;
   }
 
-  /** For a TCP connection that has been cut, in case its mark is wiped and its data comes to us again. */
-  block(key: Int32Array, now: number): void {
+  /**
+   * For a connection that has been cut. TCP's packets may yet come to us with no sign of that, as on a one-way route.
+   * QUIC's verdict is forgotten, so that any hello on these ports is judged afresh.
+   */
+  cut(key: Int32Array, now: number): void {
     this.table.key.set(key);
-    this.decide(this.find(now) || this.add(now), true);
-  }
-
-  /** From here on, any segment may begin a message. */
-  loseAnchor(slot: number): void {
-    this.pending.delete(slot);
-    this.flags[slot] &= ~ANCHORED;
-    if (this.expect[slot] === Expect.chunk) this.expect[slot] = Expect.request;
+    const slot = this.find(now);
+    if (!isUdpKey(key)) return this.enter(slot || this.add(now), State.cut);
+    writeKeyTag(this.table.key, this.origin[slot]);
+    const newest = slot && this.find(now);
+    if (newest) this.remove(newest);
   }
 }

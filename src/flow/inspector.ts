@@ -43,7 +43,7 @@ export class Inspector {
   private inspectDatagram(packet: Packet, now: number): Outcome {
     const { reading } = this;
     const { bytes, payload, end } = packet;
-    const dns = packet.dns || packet.sourcePort === DNS_PORT || packet.destinationPort === DNS_PORT;
+    const dns = this.options.ownRules || packet.sourcePort === DNS_PORT || packet.destinationPort === DNS_PORT;
     if (!dns || readDns(bytes, payload, end, reading) !== Status.done) {
       return this.quic && findQuicVersion(bytes, payload, end) ? this.quic.inspect(packet, now) : Outcome.pass;
     }

@@ -12,7 +12,7 @@ export const MAX_PENDING_AGE = 120_000;
 export const MAX_FLOWS = 32_768;
 export const MAX_FLOW_AGE = 600_000;
 
-/** Segments that make no sense, on a connection whose start we missed, before we let it go. */
-export const MAX_UNANCHORED_SEGMENTS = 16;
+/** With more segments and bytes than these that no reader knows, and no word from the server, we let a flow go. */
+export const UNRECOGNISED = { segments: 16, bytes: 16 * 1024 };
 /** Initial packets that are decrypted in one UDP packet. Offload joins at most 128 datagrams. */
 export const MAX_INITIALS = 128;

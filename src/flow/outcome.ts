@@ -4,11 +4,13 @@ import type { Protocol, Reading } from "../protocol/reading.ts";
 export const Outcome = {
   /** Let this packet through, and show us the next. */
   pass: 0,
-  /** Let the connection through for good. */
+  /** The connection is allowed, and we need see no more of it. */
   release: 1,
   block: 2,
   /** Let the packet through as it now stands in its buffer, up to its new `end`. */
   rewrite: 3,
+  /** Block, and not in silence whatever the action: a resolver would send its other queries down that connection. */
+  reset: 4,
 } as const;
 export type Outcome = (typeof Outcome)[keyof typeof Outcome];
 
@@ -20,4 +22,6 @@ export interface InspectorOptions {
   stripEch: boolean;
   /** Our verdicts have no effect, so a blocked connection goes on and is read on. */
   passive: boolean;
+  /** Our own rules choose the packets. They leave out SYNs, and know DNS by its port before NAT. */
+  ownRules: boolean;
 }

@@ -19,10 +19,13 @@ export class Pending {
   judged = 0;
   /** Segments that no reader wanted. */
   misses = 0;
+  /** TCP: the acknowledgement number of its first segment. */
+  readonly acknowledged: number;
   keys: InitialKeys | undefined;
   charged = 0;
 
-  constructor(client: string, since: number) {
+  constructor(client: string, acknowledged: number, since: number) {
+    this.acknowledged = acknowledged;
     this.client = client;
     this.since = since;
   }
@@ -50,7 +53,11 @@ export class PendingStore {
   }
 
   create(slot: number, packet: Packet, now: number): Pending {
-    const pending = new Pending(packet.bytes.toString("latin1", packet.source, packet.destination), now);
+    const pending = new Pending(
+      packet.bytes.toString("latin1", packet.source, packet.destination),
+      packet.acknowledgement,
+      now,
+    );
     const account = this.clients.get(pending.client) ?? { slots: new Set(), bytes: 0 };
     this.clients.set(pending.client, account);
     account.slots.add(slot);

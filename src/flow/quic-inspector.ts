@@ -1,10 +1,10 @@
 import type { Packet } from "../packet/packet.ts";
 import { findInitial, Initial, visitCryptoFrames } from "../protocol/quic.ts";
 import { InitialKeys } from "../protocol/quic-keys.ts";
-import { Expect, Reading, Status } from "../protocol/reading.ts";
+import { Reading, Status } from "../protocol/reading.ts";
 import { readClientHello } from "../protocol/tls.ts";
 import { Counter } from "./counters.ts";
-import { BLOCKED, type FlowStates } from "./flow-states.ts";
+import { type FlowStates, State } from "./flow-states.ts";
 import { writePacketKey } from "./key-table.ts";
 import { MAX_INITIALS, MAX_MESSAGE } from "./limits.ts";
 import { type Judge, Outcome } from "./outcome.ts";
@@ -36,8 +36,8 @@ export class QuicInspector {
     let outcome: Outcome = Outcome.pass;
     let at = packet.payload;
     for (let count = 0; count < MAX_INITIALS && findInitial(packet.bytes, at, packet.end, initial); count++) {
-      const slot = this.readInitial(packet, now);
-      if (slot !== 0 && this.flows.flags[slot] & BLOCKED) outcome = Outcome.block;
+      const found = this.readInitial(packet, now);
+      if (found !== Outcome.pass && outcome !== Outcome.block) outcome = found;
       at = initial.end;
     }
     return outcome;
@@ -48,13 +48,13 @@ export class QuicInspector {
     return this.flows.find(now);
   }
 
-  /** Returns the slot of the connection that `this.initial` belongs to, or 0. */
-  private readInitial(packet: Packet, now: number): number {
+  /** Only the Initial that completes an allowed hello gives `release`. */
+  private readInitial(packet: Packet, now: number): Outcome {
     const { flows, initial } = this;
     const { bytes } = packet;
     const tag = tagConnection(bytes, initial);
     let slot = this.find(packet, tag, now);
-    if (slot !== 0 && flows.expect[slot] === Expect.opaque) return slot;
+    if (slot !== 0 && flows.state[slot] !== State.seeking) return this.recall(slot);
 
     let keys = flows.pending.get(slot)?.keys;
     keys ??= new InitialKeys(initial.version, bytes.subarray(initial.connectionId, initial.connectionIdEnd));
@@ -69,11 +69,14 @@ export class QuicInspector {
       keys = flows.pending.get(slot)?.keys;
       frames = keys?.open(bytes, initial.start, initial.numberOffset, initial.end);
     }
-    if (frames && keys) this.readFrames(slot, packet, keys, frames, now);
-    return slot;
+    return frames && keys ? this.readFrames(slot, packet, keys, frames, now) : this.recall(slot);
   }
 
-  private readFrames(slot: number, packet: Packet, keys: InitialKeys, frames: Buffer, now: number): void {
+  private recall(slot: number): Outcome {
+    return slot !== 0 && this.flows.state[slot] === State.blocked ? Outcome.block : Outcome.pass;
+  }
+
+  private readFrames(slot: number, packet: Packet, keys: InitialKeys, frames: Buffer, now: number): Outcome {
     const { flows, reading } = this;
     const pending = flows.pending.get(slot) ?? flows.pending.create(slot, packet, now);
     const { assembly } = pending;
@@ -86,9 +89,11 @@ export class QuicInspector {
     const status = readClientHello(assembly.bytes, 0, assembly.length, reading);
     if (status === Status.more && fits && assembly.length < MAX_MESSAGE) {
       flows.pending.charge(pending);
-      return;
+      return Outcome.pass;
     }
     if (status === Status.more) this.counters[Counter.oversize]++;
-    flows.decide(slot, reading.names.length > 0 && this.judge(reading.names[0], packet, reading));
+    const blocked = reading.names.length > 0 && this.judge(reading.names[0], packet, reading);
+    flows.enter(slot, blocked ? State.blocked : State.released);
+    return blocked ? Outcome.block : Outcome.release;
   }
 }

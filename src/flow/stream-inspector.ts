@@ -1,254 +1,209 @@
+/*
+ * Each direction of a TCP connection is in one of these states:
+ *
+ *     a segment of an unknown flow                    a SYN
+ *                  |                                    |
+ *                  v        a whole message is read     v
+ *              SEEKING  ---------------------------> FOLLOWING
+ *      we do not know where  <---------------------  we know where the
+ *      a message begins         bytes are missing,   next one begins
+ *                  |            or make no sense        |
+ *                  +------------------+-----------------+
+ *                  |                  |                 |
+ *        an allowed hello, or     a blocked       its name has become
+ *        an unknown protocol        name               blocked
+ *                  v                  v                 v
+ *              RELEASED            BLOCKED             CUT
+ *
+ * From any state, a segment of another connection between the same ports begins anew at the top.
+ *
+ * No segment is held back: we keep a copy, and stop the one that completes a blocked name.
+ */
 import { ACK, type Packet, SYN } from "../packet/packet.ts";
-import { finishPacket, turnIntoReset } from "../packet/rewrite.ts";
-import { DNS_PORT, readDnsStream } from "../protocol/dns.ts";
-import { stripEch } from "../protocol/dns-rewrite.ts";
-import { readChunk, readHttp } from "../protocol/http.ts";
-import { Expect, type Protocol, type Reader, Reading, Status } from "../protocol/reading.ts";
-import { readTls } from "../protocol/tls.ts";
+import { DNS_PORT } from "../protocol/dns.ts";
+import { Expect, Status } from "../protocol/reading.ts";
 import { Counter } from "./counters.ts";
-import { ANCHORED, BLOCKED, DNS, type FlowStates } from "./flow-states.ts";
-import { writePacketKey, writeReverseKey } from "./key-table.ts";
-import { MAX_MESSAGE, MAX_UNANCHORED_SEGMENTS } from "./limits.ts";
+import { Carries, type FlowStates, State } from "./flow-states.ts";
+import { writePacketKey } from "./key-table.ts";
+import { MAX_MESSAGE, MAX_PIECES, UNRECOGNISED } from "./limits.ts";
 import { type InspectorOptions, type Judge, Outcome } from "./outcome.ts";
 import type { Pending } from "./pending.ts";
+import { isVerdict, type Progress, StreamReader } from "./stream-reader.ts";
 
-/** The protocols that may open a connection on any port. */
-const OPENERS: readonly [Protocol, Reader][] = [
-  ["tls", readTls],
-  ["http", readHttp],
-];
-/** Sequence numbers can be compared only within half their range. */
-const MAX_SKIP = 2 ** 30;
+/**
+ * Bytes that no reader knows may be the middle of a hello whose start is late. But a server says nothing until it has
+ * the whole hello, so once the client acknowledges more than it did, they were not.
+ */
+function cannotBeHello({ acknowledged, misses, assembly }: Pending, packet: Packet): boolean {
+  if (((packet.acknowledgement - acknowledged) | 0) > 0) return true;
+  const isLong = misses > UNRECOGNISED.segments && assembly.length >= UNRECOGNISED.bytes;
+  return isLong || misses > MAX_PIECES || assembly.length >= MAX_MESSAGE;
+}
 
-/** Follows TCP streams from message to message. No segment is held back: we keep a copy, and stop the last one. */
+/** Puts TCP segments in order for the reader, and keeps each flow's state. */
 export class StreamInspector {
-  private readonly reading = new Reading();
   private readonly flows: FlowStates;
-  private readonly judge: Judge;
-  private readonly options: InspectorOptions;
+  private readonly reader: StreamReader;
   private readonly counters: Float64Array;
-  private readonly openers: Reader[];
-  private readonly readsDns: boolean;
-  // Where `readRun` stopped.
-  private status: Status = Status.more;
-  private consumed = 0;
-  private judged = 0;
+  private readonly seesEverySyn: boolean;
 
   constructor(flows: FlowStates, judge: Judge, options: InspectorOptions, counters: Float64Array) {
     this.flows = flows;
-    this.judge = judge;
-    this.options = options;
+    this.reader = new StreamReader(flows, judge, options, counters);
     this.counters = counters;
-    this.openers = OPENERS.filter(([name]) => options.protocols.includes(name)).map(([, reader]) => reader);
-    this.readsDns = options.protocols.includes("dns");
+    this.seesEverySyn = !options.ownRules;
   }
 
   inspect(packet: Packet, now: number): Outcome {
     const { flows } = this;
-    const syn = (packet.flags & SYN) !== 0;
-    if (packet.refused && !syn) return this.refuseServer(packet, now);
-    if (!syn && packet.payload === packet.end) return Outcome.pass;
-    const sequence = syn ? (packet.sequence + 1) | 0 : packet.sequence;
+    const isSyn = (packet.flags & SYN) !== 0;
+    const isEmpty = packet.payload === packet.end;
+    if (isEmpty && !isSyn) return Outcome.pass;
+    const sequence = isSyn ? (packet.sequence + 1) | 0 : packet.sequence;
+    const slot = this.findFlow(packet, sequence, now);
+    if (isEmpty) return Outcome.pass;
+
+    if (flows.state[slot] === State.seeking || flows.state[slot] === State.following) {
+      const outcome = this.place(slot, packet, sequence, now);
+      if (!isVerdict(outcome)) return outcome;
+      flows.enter(slot, outcome === Outcome.block ? State.blocked : State.released);
+    }
+    if (flows.state[slot] !== State.released) return flows.carries[slot] & Carries.dns ? Outcome.reset : Outcome.block;
+    // The client's side alone decides when a connection is let go.
+    return packet.sourcePort === DNS_PORT ? Outcome.pass : Outcome.release;
+  }
+
+  /** The slot of the segment's flow, which it makes if need be. */
+  private findFlow(packet: Packet, sequence: number, now: number): number {
+    const { flows } = this;
     writePacketKey(flows.table.key, packet);
     let slot = flows.find(now);
-    if (slot !== 0 && syn && flows.origin[slot] !== sequence) {
-      flows.remove(slot); // The ports are used again.
-      slot = 0;
+    if (slot === 0 || !this.belongs(slot, packet, sequence)) {
+      slot ||= flows.add(now);
+      this.begin(slot, packet, sequence);
     }
-    if (slot === 0) slot = this.open(packet, sequence, now);
-    if (packet.payload === packet.end) return Outcome.pass;
-
-    let outcome: Outcome = Outcome.release;
-    if (flows.flags[slot] & BLOCKED) outcome = Outcome.block;
-    else if (flows.expect[slot] !== Expect.opaque) outcome = this.feed(slot, packet, sequence, now);
-    if (outcome === Outcome.release || outcome === Outcome.block) flows.decide(slot, outcome === Outcome.block);
-    // The client's side alone decides when a connection is let go.
-    return outcome === Outcome.release && packet.sourcePort === DNS_PORT ? Outcome.pass : outcome;
-  }
-
-  /** The first of the server's packets becomes a reset for the client. Blocking the next resets the server. */
-  private refuseServer(packet: Packet, now: number): Outcome {
-    const { flows } = this;
-    writePacketKey(flows.table.key, packet);
-    const slot = flows.find(now) || flows.add(now);
-    return flows.flags[slot] & BLOCKED ? Outcome.block : this.resetClient(slot, packet);
-  }
-
-  private open(packet: Packet, sequence: number, now: number): number {
-    const { flows } = this;
-    const slot = flows.add(now);
-    const syn = (packet.flags & SYN) !== 0;
-    const fromServer = syn && (packet.flags & ACK) !== 0;
-    let dns = packet.dns || packet.sourcePort === DNS_PORT || packet.destinationPort === DNS_PORT;
-    writeReverseKey(flows.table.key, packet);
-    const reverse = flows.table.find();
-    // The server's SYN is not queued, so the client's stands for it.
-    if (syn && !fromServer && reverse !== 0 && reverse !== slot) flows.remove(reverse);
-    else dns ||= reverse !== 0 && (flows.flags[reverse] & DNS) !== 0;
-    dns &&= this.readsDns;
-    flows.next[slot] = sequence;
-    flows.origin[slot] = sequence;
-    flows.flags[slot] = (syn ? ANCHORED : 0) | (dns ? DNS : 0);
-    if (fromServer && !dns) flows.expect[slot] = Expect.opaque;
+    const end = (sequence + packet.end - packet.payload) | 0;
+    if (((end - flows.end[slot]) | 0) > 0) flows.end[slot] = end;
+    flows.acknowledged[slot] = packet.acknowledgement;
     return slot;
   }
 
+  /**
+   * Whether the segment is of the connection that we remember between these ports. Without the SYN, only its numbers
+   * can tell. To take it for a new one in error costs little: its stream is then read from here on.
+   */
+  private belongs(slot: number, packet: Packet, sequence: number): boolean {
+    const { flows } = this;
+    const state = flows.state[slot];
+    if (packet.flags & SYN) return state !== State.cut && flows.origin[slot] === sequence;
+    if (state === State.cut) return !this.reader.beginsConnection(slot, packet);
+    if (this.seesEverySyn || packet.acknowledgement === flows.acknowledged[slot]) return true;
+    // A client chooses its sequence numbers, and must not win an earlier connection's release with them.
+    if (state === State.released) return false;
+    const behind = (flows.end[slot] - sequence) >>> 0;
+    return behind <= Math.min(MAX_MESSAGE, (flows.end[slot] - flows.origin[slot]) >>> 0);
+  }
+
+  private begin(slot: number, packet: Packet, sequence: number): void {
+    const { flows } = this;
+    const isSyn = (packet.flags & SYN) !== 0;
+    const isDns = packet.sourcePort === DNS_PORT || packet.destinationPort === DNS_PORT;
+    const isServers = isSyn && (packet.flags & ACK) !== 0;
+    // If it is the same connection after all, its later requests must still be read.
+    const kept = isSyn || flows.state[slot] === State.released ? 0 : flows.carries[slot];
+    flows.carries[slot] = kept | (isDns ? Carries.dns : 0);
+    flows.enter(slot, isServers && !isDns ? State.released : isSyn ? State.following : State.seeking);
+    flows.next[slot] = flows.origin[slot] = flows.end[slot] = sequence;
+  }
+
   /** Places the segment in the stream, and reads as far as there is no gap. */
-  private feed(slot: number, packet: Packet, sequence: number, now: number): Outcome {
+  private place(slot: number, packet: Packet, sequence: number, now: number): Outcome {
     const { flows } = this;
     const { bytes, payload, end } = packet;
     let pending = flows.pending.get(slot);
     let offset = (sequence - flows.next[slot]) | 0;
-    const anchored = (flows.flags[slot] & ANCHORED) !== 0;
-    if (anchored && offset + end - payload <= 0) return Outcome.pass; // A body, or sent again.
+    const isFollowing = flows.state[slot] === State.following;
+    if (isFollowing && offset + end - payload <= 0) return Outcome.pass; // A body, or sent again.
 
-    if (Math.abs(offset) >= MAX_MESSAGE || (!anchored && !pending)) {
-      if (anchored && pending && flows.expect[slot] === Expect.anything) return Outcome.pass;
-      flows.loseAnchor(slot);
+    if (Math.abs(offset) >= MAX_MESSAGE || (!isFollowing && !pending)) {
+      if (isFollowing && pending && flows.expect[slot] === Expect.anything) return Outcome.pass;
+      flows.enter(slot, State.seeking);
       flows.next[slot] = sequence;
       pending = undefined;
       offset = 0;
-    } else if (!anchored && offset < 0) {
+    } else if (!isFollowing && offset < 0) {
       pending?.assembly.advance(offset); // What we took for the start was not.
       flows.next[slot] = sequence;
       offset = 0;
     }
+    if (pending || offset > 0)
+      return this.assemble(slot, pending ?? flows.pending.create(slot, packet, now), packet, offset, now);
 
-    if (!pending && offset <= 0) {
-      const start = payload - offset;
-      const outcome = this.readRun(slot, packet, bytes, start, end, 0);
-      if (this.isFinal(slot, outcome) || start + this.consumed >= end) return outcome;
-      pending = flows.pending.create(slot, packet, now);
-      pending.assembly.add(0, bytes, start + this.consumed, end);
-      return this.keep(slot, pending) || outcome;
-    }
-    return this.assemble(slot, pending ?? flows.pending.create(slot, packet, now), packet, offset, now);
+    const start = payload - offset;
+    const progress = this.reader.readRun(slot, packet, bytes, start, end, 0);
+    if (isVerdict(progress.outcome) || start + progress.consumed >= end) return progress.outcome;
+    pending = flows.pending.create(slot, packet, now);
+    pending.assembly.add(0, bytes, start + progress.consumed, end);
+    return this.hold(slot, pending, progress, packet) || progress.outcome;
   }
 
   private assemble(slot: number, pending: Pending, packet: Packet, offset: number, now: number): Outcome {
-    const { flows } = this;
+    const { flows, reader } = this;
     const { assembly } = pending;
-    const segment = (flows.next[slot] + offset) | 0;
-    if (!assembly.add(offset, packet.bytes, packet.payload, packet.end)) return this.giveUp(slot, pending);
-    const reached = assembly.length > offset;
-    let outcome = this.readRun(slot, packet, assembly.bytes, 0, assembly.length, pending.judged);
-    if (this.isFinal(slot, outcome)) return outcome;
+    const sequence = (flows.next[slot] + offset) | 0;
+    if (!assembly.add(offset, packet.bytes, packet.payload, packet.end)) return this.giveUp(slot);
+    const isAfterGap = assembly.length <= offset;
+    let progress = reader.readRun(slot, packet, assembly.bytes, 0, assembly.length, pending.judged);
+    let { outcome } = progress;
+    if (isVerdict(outcome)) return outcome;
 
-    // The gap before this segment may never close, and what we hold may be the middle of something else.
-    const adrift = flows.flags[slot] & ANCHORED ? !reached : offset > 0;
-    if (adrift && (!reached || this.status === Status.notMine) && this.beginsMessage(slot, packet)) {
-      if (flows.flags[slot] & ANCHORED) return this.judgeNames(packet, 0) ? Outcome.block : this.keep(slot, pending);
-      flows.pending.delete(slot);
-      return this.feed(slot, packet, segment, now);
+    // A gap may never close, and what we hold may be the middle of something else. So the segment is read alone too.
+    if (flows.state[slot] === State.following) {
+      if (isAfterGap && reader.beginsWithName(slot, packet) && reader.judgeNames(packet)) return Outcome.block;
+    } else if (offset > 0 && (isAfterGap || progress.status === Status.notMine)) {
+      const awaitsRequest = flows.carries[slot] & Carries.laterNames && cannotBeHello(pending, packet);
+      if (awaitsRequest || reader.beginsWithName(slot, packet)) {
+        flows.enter(slot, State.seeking);
+        return this.place(slot, packet, sequence, now);
+      }
     }
 
-    while (this.consumed > 0) {
-      assembly.advance(this.consumed);
+    while (progress.consumed > 0) {
+      assembly.advance(progress.consumed);
       flows.pending.renew(slot, pending, now);
       // The segment's end may not have fitted before, and what lay behind a body's gap may now be next.
-      assembly.add((segment - flows.next[slot]) | 0, packet.bytes, packet.payload, packet.end);
-      outcome = this.readRun(slot, packet, assembly.bytes, 0, assembly.length, this.judged) || outcome;
-      if (this.isFinal(slot, outcome)) return outcome;
+      assembly.add((sequence - flows.next[slot]) | 0, packet.bytes, packet.payload, packet.end);
+      progress = reader.readRun(slot, packet, assembly.bytes, 0, assembly.length, progress.judged);
+      outcome = progress.outcome || outcome;
+      if (isVerdict(outcome)) return outcome;
     }
-    return this.keep(slot, pending) || outcome;
+    return this.hold(slot, pending, progress, packet) || outcome;
   }
 
-  private isFinal(slot: number, outcome: Outcome): boolean {
-    return outcome === Outcome.block || outcome === Outcome.release || (this.flows.flags[slot] & BLOCKED) !== 0;
-  }
-
-  /** Settles what becomes of the bytes that `readRun` left over. */
-  private keep(slot: number, pending: Pending): Outcome {
+  /** Keeps or discards the bytes that reading left over. */
+  private hold(slot: number, pending: Pending, { status, judged }: Progress, packet: Packet): Outcome {
     const { flows } = this;
-    pending.judged = this.judged;
+    const isUnrecognised = status === Status.notMine;
+    pending.judged = judged;
+    pending.misses = isUnrecognised ? pending.misses + 1 : 0;
     if (pending.assembly.isEmpty) flows.pending.delete(slot);
-    else if (this.status === Status.notMine && flows.expect[slot] !== Expect.anything) flows.loseAnchor(slot);
-    else if (this.status === Status.notMine && ++pending.misses > MAX_UNANCHORED_SEGMENTS) return Outcome.release;
-    else if (pending.assembly.length >= MAX_MESSAGE)
-      return pending.misses > 0 ? Outcome.release : this.giveUp(slot, pending);
+    else if (isUnrecognised && flows.state[slot] === State.following) flows.enter(slot, State.seeking);
+    else if (isUnrecognised && cannotBeHello(pending, packet)) return this.letGo(slot);
+    else if (pending.assembly.length >= MAX_MESSAGE) return this.giveUp(slot);
     else flows.pending.charge(pending);
     return Outcome.pass;
   }
 
-  /** A message past the limits is let through and counted. HTTP stays watched for the next request. */
-  private giveUp(slot: number, pending: Pending): Outcome {
-    const { flows } = this;
+  /** A message past the limits is let through, and counted. */
+  private giveUp(slot: number): Outcome {
     this.counters[Counter.oversize]++;
-    if (flows.expect[slot] === Expect.anything && pending.judged === 0) return Outcome.release;
-    if (flows.expect[slot] === Expect.anything) flows.expect[slot] = Expect.request;
-    flows.loseAnchor(slot);
+    return this.letGo(slot);
+  }
+
+  /** HTTP and DNS stay watched for the next request. */
+  private letGo(slot: number): Outcome {
+    if (!(this.flows.carries[slot] & Carries.laterNames)) return Outcome.release;
+    this.flows.enter(slot, State.seeking);
     return Outcome.pass;
-  }
-
-  private beginsMessage(slot: number, packet: Packet): boolean {
-    const expect = this.flows.expect[slot] === Expect.chunk ? Expect.request : this.flows.expect[slot];
-    return (
-      this.readMessage(slot, expect, packet.bytes, packet.payload, packet.end) !== Status.notMine &&
-      this.reading.names.length > 0
-    );
-  }
-
-  /** Reads and judges the messages from `start` on, and moves the flow's position past the whole ones. */
-  private readRun(slot: number, packet: Packet, bytes: Buffer, start: number, end: number, judged: number): Outcome {
-    const { flows, reading } = this;
-    let outcome: Outcome = Outcome.pass;
-    let at = start;
-    this.status = Status.more;
-    this.judged = judged;
-    while (at < end) {
-      this.status = this.readMessage(slot, flows.expect[slot], bytes, at, end);
-      if (this.status === Status.notMine) {
-        if (flows.flags[slot] & ANCHORED && flows.expect[slot] === Expect.anything) return Outcome.release;
-        break;
-      }
-      if (this.judgeNames(packet, this.judged)) return reading.answer ? this.resetClient(slot, packet) : Outcome.block;
-      this.judged = this.status === Status.more ? reading.names.length : 0;
-      if (this.status === Status.more) break;
-      if (reading.next === Expect.opaque) return Outcome.release;
-      if (reading.answer && this.strip(packet, bytes, at + 2, at + reading.length)) outcome = Outcome.rewrite;
-      flows.expect[slot] = reading.next;
-      flows.flags[slot] |= ANCHORED;
-      at += Math.min(reading.length, MAX_SKIP);
-    }
-    this.consumed = at - start;
-    flows.next[slot] += this.consumed;
-    return outcome;
-  }
-
-  private readMessage(slot: number, expect: number, bytes: Buffer, start: number, end: number): Status {
-    const { reading, openers } = this;
-    if (expect === Expect.request) return readHttp(bytes, start, end, reading);
-    if (expect === Expect.chunk) return readChunk(bytes, start, end, reading);
-    for (let index = 0; index < openers.length && expect === Expect.anything; index++) {
-      const status = openers[index](bytes, start, end, reading);
-      if (status !== Status.notMine) return status;
-    }
-    return this.flows.flags[slot] & DNS ? readDnsStream(bytes, start, end, reading) : Status.notMine;
-  }
-
-  private judgeNames(packet: Packet, from: number): boolean {
-    const { reading } = this;
-    for (let index = from; index < reading.names.length; index++) {
-      if (this.judge(reading.names[index], packet, reading) && !this.options.passive) return true;
-    }
-    return false;
-  }
-
-  /** Rejecting a resolver's answer would reset the resolver, and leave the client waiting. */
-  private resetClient(slot: number, packet: Packet): Outcome {
-    this.flows.decide(slot, true);
-    turnIntoReset(packet);
-    return Outcome.rewrite;
-  }
-
-  /** Only an answer that lies wholly in this segment can be changed: earlier segments have left. */
-  private strip(packet: Packet, bytes: Buffer, start: number, end: number): boolean {
-    if (!this.options.stripEch) return false;
-    const inSegment = packet.bytes.subarray(packet.payload, packet.end).indexOf(bytes.subarray(start, end));
-    const message = packet.payload + inSegment;
-    if (inSegment < 0 || !stripEch(packet.bytes, message, message + end - start)) return false;
-    this.counters[Counter.echStripped]++;
-    finishPacket(packet, packet.end);
-    return true;
   }
 }

@@ -2,8 +2,8 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { readAsset } from "../assets.ts";
 import { DEFAULT_CONFIG, isOpenWrt, loadConfig, resolvePaths } from "../config/config.ts";
-import { DEFAULT_MARK_MASK, type Marks, splitMarks } from "../firewall/marks.ts";
-import { FW4_INCLUDE, holdBits } from "../firewall/offload.ts";
+import { FW4_INCLUDE, guardCommand } from "../firewall/flowtables.ts";
+import { LABEL_BITS, markBits } from "../firewall/state-bits.ts";
 
 export const INIT_SYSTEMS = ["systemd", "openwrt", "sysv"] as const;
 export type InitSystem = (typeof INIT_SYSTEMS)[number];
@@ -34,18 +34,23 @@ function shipped(path: string, source: string, more: Partial<Entry> = {}): Entry
   return { path, content: readAsset(`dist/${source}`), ...more };
 }
 
-/** With the bits of the config's mark_mask in it. */
-function offloadGuard(root: string): Entry {
+/**
+ * An include that fails takes the whole firewall with it, so the guard for labels is there only if this very kernel
+ * has taken it. A sysupgrade removes the file. The guard for marks has the bits of the config's mark_mask.
+ */
+function offloadGuard(root: string, hasLabels: boolean): Entry {
   const config = join(root, DEFAULT_CONFIG);
-  const mask = (existsSync(config) && loadConfig(resolvePaths({ config })).filter.mark_mask) || DEFAULT_MARK_MASK;
-  const [usual, chosen] = [DEFAULT_MARK_MASK, mask].map((bits) => holdBits(splitMarks(bits) as Marks));
+  const mask = existsSync(config) ? loadConfig(resolvePaths({ config })).filter.mark_mask : undefined;
+  const [usual, chosen] = [markBits(), mask === undefined && hasLabels ? LABEL_BITS : markBits(mask)].map((bits) =>
+    guardCommand("inet fw4 forward", bits),
+  );
   return {
     path: FW4_INCLUDE,
     content: Buffer.from(readAsset("dist/openwrt/90-blockdomains.nft").toString().replace(usual, chosen)),
   };
 }
 
-function serviceFiles(root: string, init: InitSystem): Entry[] {
+function serviceFiles(root: string, init: InitSystem, hasLabels: boolean): Entry[] {
   const start = (path: string): Entry => ({ path, target: "../init.d/blockdomains" });
   if (init === "systemd") {
     const unit = "/etc/systemd/system/blockdomains.service";
@@ -66,7 +71,7 @@ function serviceFiles(root: string, init: InitSystem): Entry[] {
     start("/etc/rc.d/K89blockdomains"),
     shipped("/etc/config/blockdomains", "openwrt/blockdomains.config", { starter: true }),
     shipped("/lib/upgrade/keep.d/blockdomains", "openwrt/blockdomains.keep"),
-    offloadGuard(root),
+    offloadGuard(root, hasLabels),
   ];
 }
 
@@ -75,6 +80,7 @@ export function listFiles(
   root: string,
   init: InitSystem,
   completions: Record<"bash" | "zsh" | "fish", string>,
+  hasLabels: boolean,
 ): Entry[] {
   const pages = ["blockdomains.8", "blockdomainsctl.8", "blockdomains.5"];
   const extras: Entry[] = [
@@ -89,7 +95,7 @@ export function listFiles(
     shipped(DEFAULT_CONFIG, "config/config.toml", { starter: true }),
     { path: "/etc/blockdomains/acl", starter: true },
     { path: "/etc/blockdomains/blocked", starter: true },
-    ...serviceFiles(root, init),
+    ...serviceFiles(root, init, hasLabels),
     ...(init === "openwrt" ? [] : extras),
   ];
 }

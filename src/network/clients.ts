@@ -13,7 +13,9 @@ export function findGroups(text: string, groups: readonly Group[], network: Netw
   return addresses.reduce((mask, each) => mask | groupsOf(groups, each, mac), 0);
 }
 
-export function listDevices(groups: readonly Group[], network: Network): (Device & { groups: string[] })[] {
+export type GroupedDevice = Device & { groups: string[] };
+
+export function listDevices(groups: readonly Group[], network: Network): GroupedDevice[] {
   return network.devices().map((device) => {
     const mask = findGroups(device.mac, groups, network);
     return { ...device, groups: groups.filter((_, index) => mask & (1 << index)).map(({ name }) => name) };

@@ -1,10 +1,13 @@
 import { readFileSync, statSync } from "node:fs";
 import { type Neighbour, RouteEvents, readNeighbours, readTopology, type Topology } from "../../ffi/route.ts";
-import { formatAddress, formatMac, parseAddress, parseMac } from "../packet/address.ts";
+import { isOpenWrt } from "../config/config.ts";
+import { formatAddress, formatMac, type Prefix, parseAddress, parseMac } from "../packet/address.ts";
+import { readNameservers } from "./nameservers.ts";
 
 const MAX_NEIGHBOURS = 8192;
 const MAX_LEASE_BYTES = 1024 * 1024;
 const MAX_HOST_NAME = 63;
+const NAMESERVER_CHECK_INTERVAL = 10_000;
 const LEASE_CHECK_INTERVAL = 2000;
 /** Where dnsmasq keeps them on OpenWrt and on Debian. */
 const LEASE_FILES = ["/tmp/dhcp.leases", "/var/lib/misc/dnsmasq.leases"];
@@ -44,6 +47,8 @@ export class Network {
   private readonly neighbours = new Map<string, Neighbour>();
   /** By MAC address, and by IP address. */
   private names = new Map<number | string, string>();
+  private knownNameservers: Prefix[] = [];
+  private nameserversChecked = Number.NEGATIVE_INFINITY;
   private leasesChecked = Number.NEGATIVE_INFINITY;
   private leasesVersion = "";
 
@@ -51,6 +56,11 @@ export class Network {
     this.leaseFile = leaseFile;
     this.topology = readTopology();
     readNeighbours(this.note);
+  }
+
+  /** Readable when `refresh` has something to take in. */
+  get eventsFd(): number {
+    return this.events.fd;
   }
 
   /** Takes in the kernel's events. Returns whether the topology may have changed. */
@@ -62,6 +72,14 @@ export class Network {
     }
     if (changed || lost) this.topology = readTopology();
     return changed || lost;
+  }
+
+  get nameservers(): Prefix[] {
+    if (performance.now() - this.nameserversChecked > NAMESERVER_CHECK_INTERVAL) {
+      this.nameserversChecked = performance.now();
+      this.knownNameservers = readNameservers(isOpenWrt());
+    }
+    return this.knownNameservers;
   }
 
   macOf(address: string): number {
@@ -87,7 +105,7 @@ export class Network {
         mac: formatMac(mac),
         name: addresses.map((address) => this.nameOf(mac, address)).find(Boolean),
         addresses,
-        interface: this.topology.links.get(neighbours[0].link),
+        interface: this.topology.links.get(neighbours[0].link)?.name,
         reachable: neighbours.some(({ reachable }) => reachable),
       };
     });

@@ -34,7 +34,8 @@ export function covers(prefixes: readonly Prefix[], address: Uint8Array): boolea
   return prefixes.some((prefix) => prefixContains(prefix, address));
 }
 
-export function findProtection({ addresses, uplinks }: Topology, never: readonly Prefix[]): Protection {
+export function findProtection({ addresses, defaultRoutes }: Topology, never: readonly Prefix[]): Protection {
+  const uplinks = new Set(defaultRoutes.map(({ link }) => link));
   const own = [...LOOPBACK, ...addresses.map(({ address }) => ({ address, length: 8 * address.length }))];
   const attached = addresses.map(({ link, address, prefixLength: length }) => {
     return {

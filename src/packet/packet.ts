@@ -4,10 +4,10 @@ export const SYN = 0x02;
 export const RST = 0x04;
 export const ACK = 0x10;
 
-const IPV4_HEADER = 20;
+export const IPV4_HEADER = 20;
 export const IPV6_HEADER = 40;
-const UDP_HEADER = 8;
-const TCP_HEADER = 20;
+export const UDP_HEADER = 8;
+export const TCP_HEADER = 20;
 
 const IPV6_FRAGMENT = 44;
 const IPV6_HOP_BY_HOP = 0;
@@ -31,6 +31,7 @@ export class Packet {
   destinationPort = 0;
   /** As a signed 32-bit number, so that `(a - b) | 0` is the distance between two of them. */
   sequence = 0;
+  acknowledgement = 0;
   flags = 0;
   /** The offset of the header that makes this an IP fragment, or -1. */
   fragment = -1;
@@ -38,13 +39,11 @@ export class Packet {
   // What the packet's source knows besides the bytes. Decoding leaves these alone.
   /** The sender's Ethernet address, or 0. */
   mac = 0;
+  /** The index of the interface by which its sender can be answered, or 0. */
+  link = 0;
   /** This machine is its sender, or its receiver. */
   sent = false;
   received = false;
-  /** It was addressed to port 53, or answers such a packet, whatever NAT has made of its ports. */
-  dns = false;
-  /** It is the server's, on a connection that has been blocked. */
-  refused = false;
 
   get destination(): number {
     return this.source + this.addressSize;
@@ -109,6 +108,7 @@ export function decodePacket(packet: Packet, bytes: Buffer, start: number, end: 
     packet.payload = at + (bytes[at + 12] >> 4) * 4;
     if (packet.payload < at + TCP_HEADER || packet.payload > packet.end) return false;
     packet.sequence = bytes.readInt32BE(at + 4);
+    packet.acknowledgement = bytes.readInt32BE(at + 8);
     packet.flags = bytes[at + 13];
   } else if (packet.protocol === UDP) {
     if (at + UDP_HEADER > packet.end) return false;

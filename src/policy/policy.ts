@@ -27,6 +27,8 @@ export interface Conditions {
   pausedGroups: number;
   /** Hosts that this machine is fetching a list from. */
   downloading: string[];
+  /** The resolvers that devices share, besides this machine. */
+  resolvers: Prefix[];
 }
 
 export interface Client {
@@ -91,12 +93,22 @@ export class Policy {
 
   decide(client: Client, name: string, isDns: boolean, aliases = NO_ALIASES): Decision | undefined {
     if (client.local && this.conditions.downloading.includes(name)) return undefined;
-    if (!client.local || !isDns)
+    if (!isDns || !this.isResolver(client))
       return this.decideFor(groupsOf(this.rules.groups, client.address, client.mac), name, aliases);
-    // This machine's resolver asks for all devices, and caches what it hears: refuse it only what all are refused.
+    // A shared resolver asks for all devices, and caches what it hears: refuse it only what all are refused.
     const decision = this.decideFor(0, name, aliases);
     const exempt =
       decision?.blocked && this.rules.groups.some((_, index) => !this.decideFor(1 << index, name, aliases)?.blocked);
     return exempt ? undefined : decision;
+  }
+
+  isResolver({ local, address }: Client): boolean {
+    return local || this.conditions.resolvers.some((prefix) => prefixContains(prefix, address));
+  }
+
+  /** A rule allows the name in so many words, for everyone or for some group. */
+  allowsForAnyone(name: string): boolean {
+    const allows = (groups: number): boolean => this.decideFor(groups, name)?.blocked === false;
+    return allows(0) || this.rules.groups.some((_, index) => allows(1 << index));
   }
 }

@@ -28,7 +28,10 @@ export const QUIC_VERSIONS: readonly QuicVersion[] = [
   version(0xff000021, 0xff000022, V1_SALT),
   version(0xfaceb001, 0xfaceb001, DRAFT_21_SALT), // Meta's mvfst
   version(0xfaceb002, 0xfaceb002, DRAFT_23_SALT),
-  version(0xfaceb00e, 0xfaceb00e, DRAFT_23_SALT),
+  version(0xfaceb003, 0xfaceb004, V1_SALT),
+  version(0xfaceb00e, 0xfaceb013, DRAFT_23_SALT), // mvfst takes this salt for every version that it gives no other.
+  version(0xfaceb014, 0xfaceb015, "ca6b74a5ce82fc04436bf2ea75e78c56c8c08d24"),
+  version(0xfacefeed, 0xfacefeed, V1_SALT),
 ];
 
 /** The version of the long header at `at`; undefined for anything else. */

@@ -6,7 +6,7 @@ import { parseTypedName } from "../policy/domain.ts";
 import type { Match, RuleList } from "../policy/matcher.ts";
 import type { Policy } from "../policy/policy.ts";
 import { isBlocking, ruleEffect, ruleLine } from "../policy/rule.ts";
-import { bansStore, findBan } from "../state/bans.ts";
+import { type Ban, findBan } from "../state/bans.ts";
 import type { RulesInForce } from "./in-force.ts";
 
 /** What `check` prints. */
@@ -48,19 +48,25 @@ export function matchAddress(
 
 export type IsProtected = (from: "lists" | "bans", address: Uint8Array) => boolean;
 
-/** `groups` is the client's mask. */
+/** For whom and when a name is to be explained. What only an address needs is asked for only then. */
+export interface Circumstances {
+  inForce: RulesInForce;
+  policy: Policy;
+  /** The client's mask. */
+  groups: number;
+  bans(): readonly Ban[];
+  isProtected: IsProtected;
+  time: number;
+}
+
 export function explain(
-  inForce: RulesInForce,
-  policy: Policy,
   typed: string,
-  groups: number,
-  isProtected: IsProtected,
-  time: number,
+  { inForce, policy, groups, bans, isProtected, time }: Circumstances,
 ): Explanation {
   const name = parseTypedName(typed);
   if (name === undefined) throw new UserError(`"${typed.slice(0, 300)}" is not a domain name, a URL or an address.`);
   const address = parseAddress(name);
-  const ban = address && findBan(bansStore(inForce.options.paths.stateDir).read().bans, address, time)?.address;
+  const ban = address && findBan(bans(), address, time)?.address;
   if (ban && !isProtected("bans", address))
     return { name, verdict: "blocked", ban, notes: [`${ban} is banned; "unban" lifts that`] };
   const notes: string[] = [];

@@ -5,6 +5,7 @@ import { ListCompiler } from "../lists/compile.ts";
 import { acl } from "../lists/formats/acl.ts";
 import { type LoadedList, loadList } from "../lists/load.ts";
 import { findSources } from "../lists/sources.ts";
+import type { Prefix } from "../packet/address.ts";
 import { createFingerprintKey, type FingerprintKey } from "../policy/fingerprint.ts";
 import type { RuleList } from "../policy/matcher.ts";
 import type { Conditions, Group, Rules } from "../policy/policy.ts";
@@ -121,7 +122,7 @@ export class RulesInForce {
     return Object.keys(this.config.groups).filter((_, index) => mask & (1 << index));
   }
 
-  conditionsAt(time: number, downloading: string[] = []): Conditions {
+  conditionsAt(time: number, downloading: string[] = [], nameservers: Prefix[] = []): Conditions {
     const pauses = this.pauses.filter((pause) => isRunning(pause, time));
     let zone: TimeZone | undefined;
     const active = this.lists.map(({ source: { schedule } }) => {
@@ -135,6 +136,7 @@ export class RulesInForce {
       paused,
       pausedGroups: this.maskOf(pauses.map(({ group }) => group)),
       downloading,
+      resolvers: [...this.config.filter.resolvers, ...nameservers],
     };
   }
 

@@ -11,7 +11,7 @@ export const SESSION_SECONDS = 7 * 86_400;
 export type Login = { session: string } | { refusal: "unset" | "limited" | "wrong" };
 
 /** Checks passwords, and remembers who has given the right one. A new password ends every session. */
-export class Gate {
+export class Authenticator {
   private readonly stateDir: string;
   private readonly sessions = new Map<string, { hash: string; until: number }>();
   private attempts: { address: string; time: number }[] = [];

@@ -1,10 +1,11 @@
 import { readAsset } from "../assets.ts";
 import type { Config } from "../config/schema.ts";
+import type { Operations } from "../daemon-api.ts";
 import { describeError, UserError } from "../errors.ts";
 import { parseAddress } from "../packet/address.ts";
 import { MAX_PASSWORD_LENGTH } from "../state/password.ts";
-import { type Backstage, createRoutes } from "./api.ts";
-import { Gate, SESSION_SECONDS } from "./auth.ts";
+import { createRoutes } from "./api.ts";
+import { Authenticator, SESSION_SECONDS } from "./auth.ts";
 import { formatMetrics } from "./metrics.ts";
 
 const MAX_BODY = 8192;
@@ -63,16 +64,16 @@ function isFromOurPage({ headers }: Request, host: string): boolean {
 
 /** The page, the metrics and the health route. It runs on the main thread, which no packet waits for. */
 export class WebServer {
-  private readonly gate: Gate;
-  private readonly backstage: Backstage;
+  private readonly authenticator: Authenticator;
+  private readonly operations: Operations;
   private readonly routes: ReturnType<typeof createRoutes>;
   private server: Bun.Server<undefined> | undefined;
   private config: Config["web"] = { hosts: [] };
 
-  constructor(stateDir: string, backstage: Backstage) {
-    this.gate = new Gate(stateDir);
-    this.backstage = backstage;
-    this.routes = createRoutes(backstage);
+  constructor(stateDir: string, operations: Operations) {
+    this.authenticator = new Authenticator(stateDir);
+    this.operations = operations;
+    this.routes = createRoutes(operations);
   }
 
   /** Listens where `config` says. Returns why it cannot: at boot the address may not exist yet, so call it again. */
@@ -113,9 +114,10 @@ export class WebServer {
     if (path === "/api/login") return this.logIn(body, address);
 
     const session = new Bun.CookieMap(request.headers.get("cookie") ?? "").get(COOKIE) ?? "";
-    if (!this.gate.admits(session)) return json(401, { error: this.gate.hasPassword ? "" : REFUSALS.unset[1] });
+    if (!this.authenticator.admits(session))
+      return json(401, { error: this.authenticator.hasPassword ? "" : REFUSALS.unset[1] });
     if (path === "/api/logout") {
-      this.gate.logOut(session);
+      this.authenticator.logOut(session);
       return json(200, {}, setSession("", 0));
     }
     const route = this.routes.get(path);
@@ -125,15 +127,15 @@ export class WebServer {
   private get(path: string): Response {
     const file = FILES.get(path);
     if (file) return respond(200, file[1], readAsset(`src/web/page/${file[0]}`).toString());
-    if (path === "/metrics") return respond(200, "text/plain; version=0.0.4", formatMetrics(this.backstage.status()));
+    if (path === "/metrics") return respond(200, "text/plain; version=0.0.4", formatMetrics(this.operations.status()));
     if (path !== "/health") return respond(404, "text/plain", "Not found.\n");
-    const { state } = this.backstage.status();
+    const { state } = this.operations.status();
     return json(state === "failing" ? 503 : 200, { state });
   }
 
   private async logIn(body: unknown, address: string): Promise<Response> {
     const password = String((body as { password?: unknown } | undefined)?.password ?? "").slice(0, MAX_PASSWORD_LENGTH);
-    const login = await this.gate.logIn(password, address);
+    const login = await this.authenticator.logIn(password, address);
     if ("session" in login) return json(200, {}, setSession(login.session, SESSION_SECONDS));
     const [status, error] = REFUSALS[login.refusal];
     return json(status, { error });

@@ -1,14 +1,13 @@
 // Between the main thread and a packet worker. The worker answers each request with one reply.
-import type { Marks } from "../firewall/marks.ts";
 import type { InspectorOptions } from "../flow/outcome.ts";
 import type { Conditions, Rules } from "../policy/policy.ts";
+import type { RuleFacts } from "./source.ts";
 import type { Watchdog } from "./watchdog.ts";
 
 /** The same for every worker, and for the daemon's lifetime. */
 export interface PoolSetup {
   observe: boolean;
   failClosed: boolean;
-  marks: Marks | undefined;
   watchdog: Watchdog | undefined;
 }
 
@@ -20,12 +19,15 @@ export interface WorkerSetup extends PoolSetup {
   posted: Int32Array;
   wakeFd: number;
   macs: SharedArrayBuffer;
+  aliases: SharedArrayBuffer;
 }
 
 export interface WorkerState {
   rules: Rules;
   conditions: Conditions;
   inspection: InspectorOptions;
+  /** Undefined when the rules that feed the queue are the owner's. */
+  firewall: RuleFacts | undefined;
 }
 
 export type WorkerRequest =
@@ -34,9 +36,10 @@ export type WorkerRequest =
   | { type: "cut"; keys: Int32Array[] }
   | { type: "stop" };
 
-/** Two are no answers: "loaded" says that the worker listens, and "error" tells of a packet on which it threw. */
+/** Three answer no request: the worker listens ("loaded"), its ring has "events", or it threw on a packet ("error"). */
 export type WorkerReply =
   | { type: "loaded" }
+  | { type: "events" }
   | { type: "done"; fd: number }
   | { type: "failed"; message: string }
   | { type: "error"; message: string };

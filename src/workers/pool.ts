@@ -2,6 +2,7 @@ import { createWakeFd, revokeFd, wake } from "../../ffi/process.ts";
 import { UserError } from "../errors.ts";
 import { createRingMemory, EventRing, type VerdictEvent } from "../events/event-ring.ts";
 import { log } from "../events/system-log.ts";
+import { createAliasMemory } from "../flow/alias-table.ts";
 import { Counter, createCounters } from "../flow/counters.ts";
 import { createMacMemory } from "../flow/mac-table.ts";
 import type { PoolSetup, WorkerReply, WorkerRequest, WorkerState } from "./messages.ts";
@@ -12,7 +13,7 @@ const MAX_STARTING_CHECKS = 30;
 const MAX_FAILED_STARTS = 5;
 
 let workersMade = 0;
-const macs = createMacMemory();
+const [macs, aliases] = [createMacMemory(), createAliasMemory()];
 
 /** The main thread's side of one worker. */
 class WorkerThread {
@@ -30,11 +31,13 @@ class WorkerThread {
   private readonly waiting: PromiseWithResolvers<void>[] = [];
   private readonly counters: Float64Array;
   private readonly wakeFd: number;
+  private readonly onEvents: () => void;
   private fd = -1;
   private turns = -1;
   private stalledChecks = 0;
 
-  constructor(counters: Float64Array, wakeFd: number) {
+  constructor(counters: Float64Array, wakeFd: number, onEvents: () => void) {
+    this.onEvents = onEvents;
     this.counters = counters;
     this.wakeFd = wakeFd;
     this.ring = new EventRing(this.memory);
@@ -49,7 +52,11 @@ class WorkerThread {
 
   start(number: number, setup: PoolSetup, state: WorkerState): Promise<void> {
     const { counters, memory: ring, posted, wakeFd } = this;
-    return this.send({ type: "start", setup: { ...setup, number, counters, ring, posted, wakeFd, macs }, ...state });
+    return this.send({
+      type: "start",
+      setup: { ...setup, number, counters, ring, posted, wakeFd, macs, aliases },
+      ...state,
+    });
   }
 
   send(request: WorkerRequest): Promise<void> {
@@ -84,6 +91,7 @@ class WorkerThread {
 
   private receive(reply: WorkerReply): void {
     if (reply.type === "loaded") this.loaded.resolve();
+    else if (reply.type === "events") this.onEvents();
     else if (reply.type === "error") log.error(`the filter failed on a packet; please report this: ${reply.message}`);
     else if (reply.type === "failed") this.terminate(reply.message);
     else {
@@ -97,6 +105,8 @@ class WorkerThread {
 /** The packet workers, one for each queue. It replaces one that dies or hangs. */
 export class WorkerPool {
   restarts = 0;
+  /** Called once when `readEvents` has something new to give. */
+  onEvents = (): void => {};
   private readonly slots: { thread: WorkerThread; counters: Float64Array; wakeFd: number; failedStarts: number }[];
   private readonly firstQueue: number;
   private readonly setup: PoolSetup;
@@ -108,7 +118,7 @@ export class WorkerPool {
     this.setup = setup;
     this.slots = Array.from({ length: size }, () => {
       const [counters, wakeFd] = [createCounters(), createWakeFd()];
-      return { thread: new WorkerThread(counters, wakeFd), counters, wakeFd, failedStarts: 0 };
+      return { thread: new WorkerThread(counters, wakeFd, () => this.onEvents()), counters, wakeFd, failedStarts: 0 };
     });
   }
 
@@ -122,8 +132,14 @@ export class WorkerPool {
   }
 
   /** When this resolves, every packet is judged by the new state. A worker that dies meanwhile is restarted with it. */
-  async update(change: Partial<WorkerState>): Promise<void> {
-    this.state = { ...(this.state as WorkerState), ...change };
+  async update(state: WorkerState): Promise<void> {
+    const isSame = ([key, value]: [string, unknown]): boolean => {
+      const known = this.state?.[key as keyof WorkerState];
+      return key === "rules" ? value === known : Bun.deepEquals(value, known);
+    };
+    const change = Object.fromEntries(Object.entries(state).filter((entry) => !isSame(entry)));
+    if (Object.keys(change).length === 0) return;
+    this.state = state;
     await Promise.allSettled(this.slots.map(({ thread }) => thread.send({ type: "update", ...change })));
   }
 
@@ -148,7 +164,7 @@ export class WorkerPool {
       if (++slot.failedStarts > MAX_FAILED_STARTS) throw new UserError(`a packet worker cannot be restarted: ${death}`);
       log.error(`replacing the worker of queue ${this.firstQueue + index}: ${death}`);
       this.restarts++;
-      slot.thread = new WorkerThread(slot.counters, slot.wakeFd);
+      slot.thread = new WorkerThread(slot.counters, slot.wakeFd, () => this.onEvents());
       const recovered = (): void => {
         slot.failedStarts = 0;
       };

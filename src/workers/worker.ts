@@ -1,14 +1,16 @@
 // The packet worker. It blocks in the kernel, and visits its event loop only to take a request.
-import type { PacketLog, Queue } from "../../ffi/index.ts";
 import { clearWake } from "../../ffi/process.ts";
 import { EventRing } from "../events/event-ring.ts";
+import { AliasTable } from "../flow/alias-table.ts";
 import { Counter } from "../flow/counters.ts";
 import { Inspector } from "../flow/inspector.ts";
 import { NameJudge, type Report } from "../flow/judge.ts";
 import { MacTable } from "../flow/mac-table.ts";
 import { Policy } from "../policy/policy.ts";
-import { openLog, openQueue } from "./handlers.ts";
+import { openLog } from "./log-handler.ts";
 import type { WorkerReply, WorkerRequest, WorkerSetup, WorkerState } from "./messages.ts";
+import { openQueue } from "./queue-handler.ts";
+import type { Source } from "./source.ts";
 import { feedWatchdog } from "./watchdog.ts";
 
 const TURN = 500;
@@ -27,7 +29,8 @@ function reply(message: WorkerReply): void {
 }
 
 class PacketLoop {
-  readonly source: Queue | PacketLog;
+  readonly source: Source;
+  private readonly ring: EventRing;
   private readonly setup: WorkerSetup;
   private readonly judge: NameJudge;
   private inspector: Inspector;
@@ -36,41 +39,45 @@ class PacketLoop {
   private nextError = 0;
   private nextCollection = COLLECTION_INTERVAL;
 
-  constructor(setup: WorkerSetup, { rules, conditions, inspection }: WorkerState) {
+  constructor(setup: WorkerSetup, { rules, conditions, inspection, firewall }: WorkerState) {
     const { counters } = setup;
     const ring = new EventRing(setup.ring);
     const report: Report = (name, decision, client, packet, reading) => {
       if (!ring.write(name, decision, client, packet, reading)) counters[Counter.eventsLost]++;
     };
     this.setup = setup;
+    this.ring = ring;
     this.judge = new NameJudge(
       new Policy(rules, conditions),
       report,
       counters,
-      setup.marks !== undefined,
+      firewall !== undefined,
       new MacTable(setup.macs),
+      new AliasTable(setup.aliases),
     );
     this.inspector = new Inspector(this.judge.judge, inspection, counters);
     this.source = (setup.observe ? openLog : openQueue)({
       ...setup,
+      firewall,
       inspect: (packet, bytes, start, end) => this.inspector.inspect(packet, bytes, start, end, this.now),
       onError: (error) => this.reportError(error),
     });
   }
 
-  update({ rules, conditions, inspection }: Partial<WorkerState>): void {
+  update({ rules, conditions, inspection, firewall }: Partial<WorkerState>): void {
     const { policy } = this.judge;
     this.judge.policy = new Policy(rules ?? policy.rules, conditions ?? policy.conditions, policy.matcher);
+    if (firewall) this.source.update(firewall);
     if (inspection) this.inspector = new Inspector(this.judge.judge, inspection, this.setup.counters);
   }
 
   cut(keys: readonly Int32Array[]): void {
-    for (const key of keys) this.inspector.flows.block(key, this.now);
+    for (const key of keys) this.inspector.flows.cut(key, this.now);
   }
 
   /** Until more than `taken` requests have been posted. */
   run(taken: number): void {
-    const { source } = this;
+    const source = this.source.socket;
     const { counters, posted, wakeFd, watchdog } = this.setup;
     while (Atomics.load(posted, 0) <= taken) {
       this.now = performance.now();
@@ -80,9 +87,10 @@ class PacketLoop {
       }
       const { lost, overruns } = source;
       if (source.process(TURN) === 0) clearWake(wakeFd);
-      counters[Counter.overflowed] += source.lost - lost;
+      counters[Counter.overflows] += source.lost - lost;
       counters[Counter.overruns] += source.overruns - overruns;
       counters[Counter.turns]++;
+      if (this.ring.needsAnnouncing()) reply({ type: "events" });
       const work = counters[Counter.packets] + BUFFER_WEIGHT * counters[Counter.buffered];
       if (work >= this.nextCollection) {
         this.nextCollection = work + COLLECTION_INTERVAL;
@@ -92,8 +100,8 @@ class PacketLoop {
   }
 
   stop(): void {
-    for (let batches = 0; batches < MAX_FINAL_BATCHES && this.source.process(0) > 0; batches++);
-    this.source.close();
+    for (let batches = 0; batches < MAX_FINAL_BATCHES && this.source.socket.process(0) > 0; batches++);
+    this.source.socket.close();
   }
 
   private reportError(error: unknown): void {
@@ -127,7 +135,7 @@ channel.onmessage = (event) => {
   }
   // Shared memory is freed only when every thread has collected its handle, and this one makes little garbage.
   if (data.type === "update" && data.rules) Bun.gc(true);
-  reply({ type: "done", fd: loop?.source.fd ?? -1 });
+  reply({ type: "done", fd: loop?.source.socket.fd ?? -1 });
   loop?.run(taken);
 };
 reply({ type: "loaded" });

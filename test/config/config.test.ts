@@ -8,6 +8,8 @@ test.each([
   ["[list.ads]", 'list is not a known key. Did you mean "lists"?'],
   ['[filter]\naction = "deny"', 'filter.action is "deny", but must be one of "reject", "drop".'],
   ['[filter]\nprotocols = "tls"', 'filter.protocols is "tls", but must be a list in [brackets].'],
+  ['[filter]\noutside = ["wan; drop"]', 'filter.outside.0 is "wan; drop", but must be a link\'s name'],
+  ['[filter]\nresolvers = ["pi.hole"]', 'filter.resolvers.0 is "pi.hole", but must be an IP address'],
   ["[filter]\nmark_mask = 0x300", "filter.mark_mask must have at least three bits set"],
   ["[filter]\nqueue = 1.5", "filter.queue is 1.5, but must be a whole number from 0 to 65535."],
   ["[lists.ads]", "lists.ads.source is missing."],

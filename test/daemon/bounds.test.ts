@@ -62,8 +62,8 @@ test("a long connection is still known after a flood of short ones", async () =>
   const server = Buffer.of(198, 51, 100, 2);
   const tuple = (source, destination) => ({ protocol: 6, source, sourcePort: 1, destination, destinationPort: 1 });
   const video = { original: tuple(u32(0), server), reply: tuple(server, u32(0)), closing: false };
-  const conntrack = { select: async (wanted) => [video].filter(wanted), remark: () => true };
-  const connections = new OpenConnections(conntrack, {});
+  const conntrack = { select: async (wanted) => [video].filter(wanted), force: () => true };
+  const connections = new OpenConnections(conntrack);
   const note = (client, name) =>
     connections.note({
       bytes: bytes(u32(client), server),

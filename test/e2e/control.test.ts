@@ -120,12 +120,6 @@ describeWith(LAB, "the owner's view", () => {
   test("doctor finds nothing wrong with a healthy filter, and then each thing that is", async () => {
     await using filter = await suite.filter();
     expect(await doctor(filter.scratch)).toEqual({ code: 0 });
-    await suite.router.sh("iptables -t mangle -I FORWARD -j MARK --set-xmark 0x2000000/0xff000000");
-    expect(await doctor(filter.scratch)).toEqual({
-      code: 1,
-      marks: expect.stringMatching(/^problem: .*0x2000000.*mark_mask/),
-    });
-    await suite.router.sh("iptables -t mangle -D FORWARD -j MARK --set-xmark 0x2000000/0xff000000");
     await filter.cli("pause", "1h");
     expect(await doctor(filter.scratch)).toEqual({
       code: 1,

@@ -1,8 +1,10 @@
 import { expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
-import { SERVER } from "../lab/lab.ts";
+import { QUIC_VERSIONS } from "../../src/protocol/quic-versions.ts";
+import { ROUTER, SERVER } from "../lab/lab.ts";
 import { ALLOWED, BLOCKED, startQuic } from "../lab/servers.ts";
 import { LAB, useLab } from "../lab/suite.ts";
+import { findPacketThread, freezeThreads } from "../lab/trouble.ts";
 import { describeWith } from "../support/needs.ts";
 import { SLOWNESS, until } from "../support/programs.ts";
 import { bytes, clientHello, cryptoFrame, QUIC, quicFlight, quicInitial } from "../support/wire.ts";
@@ -12,11 +14,7 @@ describeWith([...LAB, "gtlsclient", "gtlsserver"], "QUIC", () => {
     await startQuic(lab);
     suite.daemon = await suite.filter();
   });
-  let port = 7000;
-  const pair = async (host = suite.client, address = SERVER[4]) => {
-    const far = suite.server.socket("udp", address).bind(address, ++port);
-    return { near: await host.connect(address, port, "udp"), far };
-  };
+  const pair = (host, address) => suite.lab.udpPair(host, { address });
 
   test("ngtcp2's client is refused for a listed name, and served for another", async () => {
     // It takes its SNI from the host that it is told to connect to, so that has to resolve.
@@ -67,16 +65,48 @@ describeWith([...LAB, "gtlsclient", "gtlsserver"], "QUIC", () => {
     }
   });
 
-  test("two Initials that wait in the queue together leave from the same port", async () => {
+  test.each([
+    ["that keeps the port", ""],
+    ["that picks one at random", "fully-random"],
+  ])("two Initials that wait in the queue together leave from the same port, under NAT %s", async (_title, flag) => {
+    await using _ = await suite.router.ownersTable(
+      `chain out {\ntype nat hook postrouting priority 99\noifname "wan" masquerade ${flag}\n}`,
+    );
+    if (flag) await until("the early rule", async () => /cannot wait in the queue/.test(await suite.router.ruleset()));
     const { near, far } = await pair();
-    suite.daemon.signal("SIGSTOP");
-    await Bun.sleep(20 * SLOWNESS);
+    await using frozen = await freezeThreads([await findPacketThread(suite.daemon.pid)]);
     for (const datagram of quicFlight(ALLOWED)) near.send(datagram);
     expect(suite.router.queues[0].waiting).toBe(2);
-    suite.daemon.signal("SIGCONT");
+    await frozen.stop();
     const senders = [];
     for (const _ of [1, 2]) senders.push([(await far.receive()).length, far.peer.toString("hex")]);
     expect(senders[1]).toEqual(senders[0]);
+
+    const blocked = await pair();
+    for (const datagram of quicFlight(BLOCKED)) blocked.near.send(datagram);
+    expect(await blocked.near.receive()).toBe("ECONNREFUSED");
+  });
+
+  test.each([4, 6])("QUIC to the router's own IPv%d address is not filtered", async (family) => {
+    await until("the usual rules", async () => !/cannot wait in the queue/.test(await suite.router.ruleset()));
+    const far = suite.router.socket("udp", ROUTER[family]).bind(ROUTER[family], 4433);
+    const initial = quicInitial(cryptoFrame(0, clientHello(BLOCKED)));
+    (await suite.client.connect(ROUTER[family], 4433, "udp")).send(initial);
+    expect(await far.receive()).toEqual(initial);
+  });
+
+  test("the rules queue every version that can be read", async () => {
+    for (const { first, last, salt, label, initialType: type } of QUIC_VERSIONS) {
+      for (const number of new Set([first, last])) {
+        const { near } = await pair();
+        near.send(
+          quicInitial(cryptoFrame(0, clientHello(BLOCKED)), {
+            version: { number, type, label, salt: salt.toString("hex") },
+          }),
+        );
+        expect([number, await near.receive()]).toEqual([number, "ECONNREFUSED"]);
+      }
+    }
   });
 
   test("one socket's connections each get their own verdict", async () => {

@@ -106,17 +106,6 @@ describeWith([...LAB, "dig", "dnsmasq"], "rules by device and time", () => {
     expect(await quic.step()).toBe("flows");
   });
 
-  test("a cut holds when another program wipes the connection's mark", async () => {
-    await using filter = await suite.filter();
-    const stream = await Stream.open(suite.lab, suite.client, "tls", VIDEO);
-    await suite.router.nft(
-      "table inet wipe {\nchain in {\ntype filter hook prerouting priority -150\nct mark set 0\n}\n}\n",
-    );
-    await using _ = { [Symbol.asyncDispose]: () => suite.router.nft("delete table inet wipe") };
-    await filter.cli("block", VIDEO);
-    expect(await stream.step()).toBe("ECONNRESET");
-  });
-
   test("with several workers, a redirected DNS answer is still judged by its asker's MAC", async () => {
     await suite.router.nft(
       "table inet hijack {\nchain in {\ntype nat hook prerouting priority -100\niifname lan0 udp dport 53 redirect\n}\n}\n",

@@ -41,15 +41,15 @@ describeWith(LAB, "HTTP and TLS", () => {
       expect(suite.web.requests()).not.toContain(`www.${BLOCKED}`);
     });
 
-    test("the reset answers the very packet, and the server gets none of it", async () => {
+    test("the reset answers the very packet, and the server gets a reset in its place", async () => {
       const { near, far } = await suite.lab.pair(suite[sender]);
       near.send(httpRequest(BLOCKED));
       expect(await near.receive()).toBe("ECONNRESET");
       if (!process.env.BLOCKDOMAINS_VM) expect(near.retransmissions).toBe(0);
-      expect(await far.receive(100)).toBe("TIMEOUT");
+      expect(await far.receive()).toBe("ECONNRESET");
     });
 
-    test("a TLS connection costs two packets, whatever it then carries", async () => {
+    test("a TLS connection costs one packet, whatever it then carries", async () => {
       const { near, far } = await suite.lab.pair(suite[sender]);
       const hello = tlsHello(ALLOWED);
       near.send(hello);
@@ -61,7 +61,7 @@ describeWith(LAB, "HTTP and TLS", () => {
       expect(await suite.router.countQueued(upload)).toBe(0);
       expect(
         await suite.router.countQueued(() => visit(suite[sender], `https://${ALLOWED}/files/big`)),
-      ).toBeLessThanOrEqual(process.env.BLOCKDOMAINS_VM ? 3 : 2);
+      ).toBeLessThanOrEqual(process.env.BLOCKDOMAINS_VM ? 2 : 1);
     });
   });
 
@@ -86,7 +86,7 @@ describeWith(LAB, "HTTP and TLS", () => {
   test.each([4, 6])("a plain download over IPv%d queues none of its ACKs", async (family) => {
     const download = async () =>
       expect(await visit(suite.client, `http://${ALLOWED}/files/big`, { address: SERVER[family] })).toBe("served");
-    expect(await suite.router.countQueued(download)).toBeLessThanOrEqual(process.env.BLOCKDOMAINS_VM ? 3 : 2);
+    expect(await suite.router.countQueued(download)).toBeLessThanOrEqual(process.env.BLOCKDOMAINS_VM ? 2 : 1);
   });
 
   test("loopback is filtered too", async () => {
@@ -113,7 +113,7 @@ describeWith(LAB, "HTTP and TLS", () => {
     expect(received.equals(post)).toBe(true);
     near.send(httpRequest(BLOCKED));
     expect(await near.receive()).toBe("ECONNRESET");
-    expect(await far.receive(100)).toBe("TIMEOUT");
+    expect(await far.receive()).toBe("ECONNRESET");
   });
 
   test.each([
@@ -133,7 +133,7 @@ describeWith(LAB, "HTTP and TLS", () => {
         if (name === BLOCKED && index === pieces.length - 1) expect(await near.receive()).toBe("ECONNRESET");
         else expect(await far.receive()).toEqual(data);
       }
-      expect(await far.receive(50)).toBe("TIMEOUT");
+      expect(await far.receive(name === BLOCKED ? undefined : 50)).toBe(name === BLOCKED ? "ECONNRESET" : "TIMEOUT");
     }
   });
 
@@ -147,7 +147,7 @@ describeWith(LAB, "HTTP and TLS", () => {
     await Bun.sleep(50);
     await suite.router.nft("delete table inet loss");
     expect(await near.receive()).toBe("ECONNRESET");
-    expect(await far.receive(100)).toBe("TIMEOUT");
+    expect(await far.receive()).toBe("ECONNRESET");
   });
 
   test("data in a SYN is read", async () => {
@@ -166,7 +166,7 @@ describeWith(LAB, "HTTP and TLS", () => {
     expect(await far.receive()).toEqual(tlsHello(ALLOWED));
   });
 
-  test("a protocol in which the server speaks first is let go at the client's first line", async () => {
+  test("a protocol in which the server speaks first is let go at the client's second line", async () => {
     const { near, far } = await suite.lab.pair();
     const exchange = async (from, to, text) => {
       from.send(bytes(text));
@@ -174,7 +174,9 @@ describeWith(LAB, "HTTP and TLS", () => {
     };
     expect(await suite.router.countQueued(() => exchange(far, near, "220 mail.example ESMTP\r\n"))).toBe(0);
     await exchange(near, far, `EHLO ${BLOCKED}\r\n`);
-    expect(await suite.router.countQueued(() => exchange(near, far, "MAIL FROM:<a@b.example>\r\n"))).toBe(0);
+    await exchange(far, near, "250 mail.example\r\n");
+    await exchange(near, far, "MAIL FROM:<a@b.example>\r\n");
+    expect(await suite.router.countQueued(() => exchange(near, far, "RCPT TO:<c@d.example>\r\n"))).toBe(0);
   });
 
   test("ports that are used again get a verdict of their own", async () => {

@@ -88,7 +88,7 @@ test.each([
   [
     "two connections between the same ports, interleaved",
     [0, 1].flatMap((half) => [quicFlight("blocked.example")[half], quicFlight("a.example", { id: SERVER_ID })[half]]),
-    ["pass", "pass", "block", "pass"],
+    ["pass", "pass", "block", "release"],
   ],
   [
     "an unknown version",
@@ -96,6 +96,18 @@ test.each([
     ["pass"],
   ],
 ])("%s", (_title, datagrams, expected) => expect(outcomesOf(...datagrams)).toEqual(expected));
+
+// From mvfst's QuicConstants.h, and getQuicVersionSalt in its HandshakeLayer.cpp.
+test.each([
+  [QUIC.v1.salt, [0xfaceb003, 0xfaceb004, 0xfacefeed]],
+  ["c3eef712c72ebb5a11a7d2432bb46365bef9f502", [0xfaceb002, 0xfaceb00e, 0xfaceb010, 0xfaceb011, 0xfaceb013]],
+  ["ca6b74a5ce82fc04436bf2ea75e78c56c8c08d24", [0xfaceb014, 0xfaceb015]],
+])("mvfst's versions with the salt %s", (salt, numbers) => {
+  for (const number of numbers)
+    expect(outcomesOf(quicInitial(cryptoFrame(0, HELLO), { version: { ...QUIC.v1, number, salt } }))).toEqual([
+      "block",
+    ]);
+});
 
 test("a hello past the limit passes, and is counted", () => {
   const pipeline = new Pipeline();
@@ -106,7 +118,9 @@ test("a hello past the limit passes, and is counted", () => {
     Buffer.alloc(3000, 0x11),
   );
   for (const [number, { offset, data }] of split(endless, [14_000, 28_000, 42_000, 56_000]).entries()) {
-    expect(pipeline.feed(udpPacket(quicInitial(cryptoFrame(offset, data), { number })))).toBe("pass");
+    expect(pipeline.feed(udpPacket(quicInitial(cryptoFrame(offset, data), { number })))).toBe(
+      number < 4 ? "pass" : "release",
+    );
   }
   expect(pipeline.counters[Counter.oversize]).toBe(1);
 });

@@ -2,65 +2,13 @@ import { expect, test } from "bun:test";
 import * as fc from "fast-check";
 import { Counter } from "../../src/flow/counters.ts";
 import { MAX_FLOWS, MAX_PENDING, MAX_PENDING_AGE } from "../../src/flow/limits.ts";
+import { CONVERSATIONS, Connection, decoy, deliveries, isns, post, SYN } from "../support/conversations.ts";
 import { Pipeline } from "../support/pipeline.ts";
-import {
-  bytes,
-  clientHello,
-  dnsMessage,
-  hex,
-  httpRequest,
-  overTcp,
-  split,
-  tcpPacket,
-  tlsHello,
-  tlsRecords,
-} from "../support/wire.ts";
-
-const SYN = 2;
-const post = (host, framing, body) => bytes(`POST / HTTP/1.1\r\nHost: ${host}\r\n${framing}\r\n\r\n`, body);
-const decoy = httpRequest("blocked.in-a-body.example");
-
-/** Each ends with a message for `name`, after one for first.example if it has two. */
-const CONVERSATIONS = {
-  tls: (name) => tlsHello(name, { before: 200, after: 100 }),
-  records: (name) => tlsRecords(clientHello(name, { before: 50 }), 33),
-  http: (name) => httpRequest(name),
-  body: (name) =>
-    bytes(post("first.example", `Content-Length: ${decoy.length + 1}`, bytes(0, decoy)), httpRequest(name)),
-  chunks: (name) =>
-    bytes(
-      post("first.example", "Transfer-Encoding: chunked", `5\r\n\0\0\0\0\0\r\n1\r\n\n\r\n0\r\nA: b\r\n\r\n`),
-      httpRequest(name),
-    ),
-  tunnel: (name) => bytes("CONNECT first.example:443 HTTP/1.1\r\n\r\n", tlsHello(name)),
-  dns: (name) => bytes(overTcp(dnsMessage("first.example")), overTcp(dnsMessage(name))),
-};
-
-class Connection {
-  constructor(pipeline, { isn = 1000, syn = true, ...route } = {}) {
-    Object.assign(this, { pipeline, isn, route });
-    if (syn) pipeline.feed(tcpPacket("", { ...route, seq: isn, flags: SYN }));
-  }
-
-  send({ offset = 0, data }, now = 0) {
-    return this.pipeline.feed(tcpPacket(data, { ...this.route, seq: this.isn + 1 + offset }), now);
-  }
-}
-
-/** Pieces of two different splittings, so that they overlap and repeat, in any order. */
-const deliveries = (whole, maxCuts) =>
-  fc
-    .tuple(
-      fc.array(fc.nat(whole.length), { maxLength: maxCuts }),
-      fc.array(fc.nat(whole.length), { maxLength: 3 }),
-      fc.nat(3),
-    )
-    .map(([cuts, others, extra]) => [...split(whole, cuts), ...split(whole, others).slice(0, extra)])
-    .chain((pieces) => fc.shuffledSubarray(pieces, { minLength: pieces.length }));
-const isns = fc.constantFrom(0, 0x7fffff80, 0xffffff80);
+import { bytes, clientHello, hex, httpRequest, split, tcpPacket, tlsHello, tlsRecords } from "../support/wire.ts";
 
 test.each(Object.keys(CONVERSATIONS))("%s, however it is split, reordered and sent again", (kind) => {
   const route = { toPort: kind === "dns" ? 53 : 443 };
+  const refusal = kind === "dns" ? "reset" : "block";
   for (const name of ["blocked.example", "allowed.example"]) {
     const whole = CONVERSATIONS[kind](name);
     const nameEnd = whole.lastIndexOf("example") + 7;
@@ -77,10 +25,10 @@ test.each(Object.keys(CONVERSATIONS))("%s, however it is split, reordered and se
         const outcomes = [];
         for (const piece of pieces) {
           outcomes.push(connection.send(piece));
-          if (outcomes.at(-1) !== "block") received.fill(1, piece.offset, piece.offset + piece.data.length);
+          if (outcomes.at(-1) !== refusal) received.fill(1, piece.offset, piece.offset + piece.data.length);
         }
         expect(pipeline.seen.some((entry) => entry.endsWith(` ${name}`))).toBe(true);
-        expect(outcomes.includes("block")).toBe(name === "blocked.example");
+        expect(outcomes.includes(refusal)).toBe(name === "blocked.example");
         if (name === "blocked.example")
           expect(
             received
@@ -104,20 +52,11 @@ test.each(Object.keys(CONVERSATIONS))("%s, cut at each byte and in single bytes"
       split(whole, cuts)
         .map((piece) => connection.send(piece))
         .at(-1),
-    ).toBe("block");
+    ).toBe(kind === "dns" ? "reset" : "block");
     expect(pipeline.seen.map((entry) => entry.split(" ")[1]).filter((name) => name !== "first.example")).toEqual([
       "blocked.example",
     ]);
   }
-});
-
-test.each(["tls", "records", "http"])("%s without its SYN, in any order", (kind) => {
-  fc.assert(
-    fc.property(deliveries(CONVERSATIONS[kind]("blocked.example"), 8), isns, (pieces, isn) => {
-      const connection = new Connection(new Pipeline(), { isn, syn: false });
-      expect(pieces.map((piece) => connection.send(piece))).toContain("block");
-    }),
-  );
 });
 
 test.each([
@@ -190,14 +129,6 @@ test("HTTP is read again after bytes that we never saw, and after a head past th
 
 test("a request is read though the connection's first segment never came", () => {
   expect(new Connection(new Pipeline()).send({ offset: 90, data: httpRequest("blocked.example") })).toBe("block");
-});
-
-test("a connection that we join in mid-stream is let go after a few segments", () => {
-  const connection = new Connection(new Pipeline(), { syn: false });
-  const outcomes = Array.from({ length: 17 }, (_, index) =>
-    connection.send({ offset: 100 * index, data: Buffer.alloc(100, 0x17) }),
-  );
-  expect(outcomes).toEqual([...Array(16).fill("pass"), "release"]);
 });
 
 test("a reader that is switched off reads nothing", () => {

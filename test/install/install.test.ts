@@ -1,8 +1,8 @@
 import { expect, test } from "bun:test";
 import { existsSync, readFileSync, readlinkSync, rmSync, symlinkSync } from "node:fs";
 import { version } from "../../package.json";
-import { DEFAULT_MARK_MASK, splitMarks } from "../../src/firewall/marks.ts";
-import { FW4_INCLUDE, guardCommand } from "../../src/firewall/offload.ts";
+import { FW4_INCLUDE, guardCommand } from "../../src/firewall/flowtables.ts";
+import { DEFAULT_MARK_MASK, markBits } from "../../src/firewall/state-bits.ts";
 import { describeWith } from "../support/needs.ts";
 import { BINARY, must, ROOT, run, Scratch } from "../support/programs.ts";
 
@@ -95,7 +95,7 @@ describeWith(["binary"], "install, in a scratch root", () => {
       });
       await inRoot(files, "install");
       expect(text(files.file(`root${FW4_INCLUDE}`)).replace(/^#.*\n/gm, "")).toBe(
-        `${guardCommand("inet fw4 forward", splitMarks(mask))}\n`,
+        `${guardCommand("inet fw4 forward", markBits(mask))}\n`,
       );
     },
   );

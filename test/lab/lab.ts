@@ -17,11 +17,16 @@ export const ROUTER = { 4: "192.0.2.1", 6: "2001:db8:1::1", wan: "198.51.100.1" 
 export const SERVER = { 4: "198.51.100.2", 6: "2001:db8:2::2" };
 export const SECOND_SERVER = { 4: "198.51.100.3", 6: "2001:db8:2::3" };
 
+export const UPLINK = { router: "203.0.113.1", server: "203.0.113.2" };
+/** The server's too, and on no subnet of the router's. */
+export const FAR = { 4: "203.0.113.200", 6: "2001:db8:ffff::1" };
+
 const MASQUERADE =
   'table inet lab {\n chain out {\n type nat hook postrouting priority 100\n iifname "lan*" oifname "wan" masquerade\n }\n}\n';
 const MAX_KEPT_OUTPUT = 4_000_000;
 
 let labs = 0;
+let lastUdpPort = 7000;
 
 /** A program in the background, with what it has written so far. */
 class Process {
@@ -92,6 +97,13 @@ export class Filter extends Process {
     return (await this.cli("status", "--json")).rows()[0];
   }
 
+  /** What `doctor` finds fault with, by check, and its exit status. */
+  async doctor() {
+    const { code, rows } = await this.cli("doctor", "--json");
+    const faults = rows().filter(({ result }) => result !== "ok");
+    return { code, ...Object.fromEntries(faults.map(({ check, detail, remedy }) => [check, `${detail}. ${remedy}`])) };
+  }
+
   async reload() {
     const from = this.output.length;
     this.signal("SIGHUP");
@@ -122,6 +134,21 @@ export class Host {
 
   nft(script) {
     return must(this.wrap(["nft", "-f", "-"]), { input: script });
+  }
+
+  /** Runs `add` now, and `remove` at the end of the caller's scope. */
+  async during(add, remove) {
+    await this.sh(add);
+    return { [Symbol.asyncDispose]: () => this.sh(remove) };
+  }
+
+  /** A table of the owner's with these chains, until the end of the caller's scope. */
+  async ownersTable(chains, family = "inet") {
+    await this.nft(`table ${family} owner {\n${chains}\n}\n`);
+    return {
+      counted: async () => Number(/packets (\d+)/.exec(await this.sh(`nft list table ${family} owner`))[1]),
+      [Symbol.asyncDispose]: () => this.nft(`delete table ${family} owner`),
+    };
   }
 
   start(command, options) {
@@ -254,6 +281,8 @@ export class Lab {
         leaf(
           [ROUTER.wan, "2001:db8:2::1"],
           ...[SERVER, SECOND_SERVER].flatMap((each) => [`${each[4]}/24`, `${each[6]}/64`]),
+          `${FAR[4]}/32`,
+          `${FAR[6]}/128 preferred_lft 0`,
         ),
         server,
       ),
@@ -269,16 +298,29 @@ export class Lab {
     );
   }
 
-  /** A TCP connection from `host` to a listener of our own in the server, as its two ends. */
-  async pair(host = this.client, { address = SERVER[4], port = 9000, prepare = () => {} } = {}) {
+  /** A TCP connection from `host` to a listener of our own in the server, as its two ends. The client calls `via`. */
+  async pair(host = this.client, { address = SERVER[4], port = 9000, via = address, prepare = () => {} } = {}) {
     using listener = this.server.socket("tcp", address).bind(address, port).listen();
     const near = host.socket("tcp", address);
     prepare(near);
-    const result = await near.connect(address, port);
+    const result = await near.connect(via, port);
     if (result !== "OK") throw new Error(`cannot connect: ${result}`);
     const far = await listener.accept();
     this.server.sockets.push(far);
     return { near, far };
+  }
+
+  /** The same for UDP. `far` answers to its `peer`, once it has received. */
+  async udpPair(host = this.client, { address = SERVER[4], port = ++lastUdpPort, via = address } = {}) {
+    const far = this.server.socket("udp", address).bind(address, port);
+    return { near: await host.connect(via, port, "udp"), far };
+  }
+
+  /** Another link between the router and the server, as a second provider or a tunnel is. FAR lies behind both. */
+  async addUplink(name) {
+    await this.router.sh(`ip link add ${name} type veth peer name ${name} netns ${this.server.name}
+      ip address add ${UPLINK.router}/25 dev ${name}; ip link set ${name} up`);
+    await this.server.sh(`ip address add ${UPLINK.server}/25 dev ${name}; ip link set ${name} up`);
   }
 
   async close() {

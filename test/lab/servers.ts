@@ -4,6 +4,7 @@ import { must, SLOWNESS, TOOLS, until } from "../support/programs.ts";
 import { SERVER } from "./lab.ts";
 
 export const NGINX = `${TOOLS}/sbin/nginx`;
+export const UNBOUND = `${TOOLS}/sbin/unbound`;
 export const BLOCKED = "blocked.example";
 export const ALLOWED = "allowed.example";
 /** An ECH configuration list, as far as DNS cares: opaque bytes. */
@@ -76,7 +77,7 @@ const DNSMASQ = [
 
 /** The internet's resolver. alias.example is a CNAME for a blocked name, and ech.example has an HTTPS record with ECH. */
 export async function startResolver(lab) {
-  const records = [ALLOWED, BLOCKED, `cdn.${BLOCKED}`, "video.example"].map(
+  const records = [ALLOWED, BLOCKED, `cdn.${BLOCKED}`, `shop.${BLOCKED}`, "video.example"].map(
     (name) => `--host-record=${name},${SERVER[4]},${SERVER[6]}`,
   );
   const https = `--dns-rr=ech.example,65,000100000100030268320005${(ECH_VALUE.length / 2).toString(16).padStart(4, "0")}${ECH_VALUE}`;
@@ -86,15 +87,37 @@ export async function startResolver(lab) {
     "--local=/example/",
     ...records,
     `--cname=alias.example,cdn.${BLOCKED}`,
+    `--cname=shop.example,shop.${BLOCKED}`,
     https,
   ]);
   await listening(lab.server, "tcp", 53);
 }
 
-/** The router's own resolver, which caches. */
-export async function startForwarder(lab, port = 53) {
-  lab.router.start([...DNSMASQ, `--port=${port}`, `--server=${SERVER[4]}`]);
-  await listening(lab.router, "tcp", port);
+/** The router's own resolver, or another host's, which caches. */
+export async function startForwarder(lab, port = 53, host = lab.router) {
+  const started = host.start([...DNSMASQ, `--port=${port}`, `--server=${SERVER[4]}`]);
+  await listening(host, "tcp", port);
+  return started;
+}
+
+/** A resolver that does not take a CNAME's target from the same answer, but asks for it apart. */
+export async function startUnbound({ scratch }, host) {
+  const config = `server:
+    interface: 0.0.0.0
+    interface-automatic: yes
+    access-control: 0.0.0.0/0 allow
+    username: ""
+    chroot: ""
+    directory: "${scratch.path}"
+    pidfile: ""
+    use-syslog: no
+    module-config: iterator
+    forward-zone:
+    name: "."
+    forward-addr: ${SERVER[4]}\n`;
+  const started = host.start([UNBOUND, "-d", "-c", scratch.write("unbound.conf", config)]);
+  await started.says(/start of service/);
+  return started;
 }
 
 /** HTTP/3 from the lab's www/. */

@@ -25,13 +25,14 @@ const libc = dlopen("libc.so.6", {
 
 const NONBLOCK_CLOEXEC = 0o4000 | 0o2000000;
 const MSG_NOSIGNAL = 0x4000;
-const TYPES = { tcp: [1, 0], udp: [2, 0], raw: [3, 255] };
+const TYPES = { tcp: [1, 0], mptcp: [1, 262], udp: [2, 0], raw: [3, 255] };
 const OPTIONS = {
   reuse: [1, 2],
   timestamps: [1, 29],
   buffer: [1, 33],
   linger: [1, 13],
   mark: [1, 36],
+  transparent: [0, 19],
   noDelay: [6, 1],
   fastOpen: [6, 23],
   fastOpenNoCookie: [6, 34],
@@ -74,7 +75,7 @@ export class Socket {
     const socket = new Socket(
       inNamespace(namespace, () => libc.socket(address.includes(":") ? 10 : 2, kind | NONBLOCK_CLOEXEC, protocol)),
     );
-    return type === "tcp" ? socket.set("noDelay", 1).set("reuse", 1) : socket;
+    return type.endsWith("tcp") ? socket.set("noDelay", 1).set("reuse", 1) : socket;
   }
 
   set(option, ...values) {

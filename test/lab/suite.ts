@@ -4,6 +4,11 @@ import { Lab } from "./lab.ts";
 import { BLOCKED, NGINX } from "./servers.ts";
 
 export const LAB = ["root", "binary", "ip", "nsenter", "nft", "iptables", "curl", "openssl", NGINX];
+/** The config for each place in which the kernel can hold a connection's state. */
+export const STATES = [
+  ["labels", ""],
+  ["marks", "[filter]\nmark_mask = 0x07000000\n"],
+];
 const LISTS = { "blocked/ads.acl": `# A comment.\n.${BLOCKED}\n` };
 
 /**

@@ -22,7 +22,7 @@ export class Pipeline {
     };
     this.inspector = new Inspector(
       judge,
-      { protocols: PROTOCOLS, stripEch: false, passive: false, ...options },
+      { protocols: PROTOCOLS, stripEch: false, passive: false, ownRules: false, ...options },
       this.counters,
     );
   }

@@ -4,6 +4,8 @@ import { dirname, join, resolve } from "node:path";
 
 export const ROOT = resolve(import.meta.dir, "../..");
 export const BINARY = join(ROOT, "dist/bin/blockdomains");
+/** The first release, which scripts/setup builds from its commit. */
+export const RELEASED = join(ROOT, ".cache/released/dist/bin/blockdomains");
 export const TOOLS = join(ROOT, ".cache/tools/usr");
 /** Emulation is this much slower. It stretches how long a test waits, never what it expects. */
 export const SLOWNESS = process.env.BLOCKDOMAINS_VM ? 5 : 1;

@@ -1,0 +1,24 @@
+import type { GroupedDevice } from "./network/clients.ts";
+import type { Explanation } from "./rules/explain.ts";
+import type { OwnAction, OwnNames } from "./state/names.ts";
+import type { Activity, LogEntry, Status } from "./status.ts";
+
+/** All that can be asked of a running daemon, through the control socket or the page. Each takes one JSON object. */
+export interface Operations {
+  status(): Status;
+  log(request: { since: number }): { pid: number; entries: LogEntry[] };
+  activity(): Activity;
+  devices(): GroupedDevice[];
+  ownNames(): OwnNames["names"];
+  check(request: { name: string; client?: string }): Explanation;
+  reload(): Promise<Status>;
+  /** After a command has changed the stored state. */
+  rereadState(): Promise<Status>;
+  /** After a download. `path` is the stored copy's. */
+  rereadList(request: { path: string }): Promise<Status>;
+  /** Lets this machine reach a host that it fetches a list from. A `duration` of 0 ends that. */
+  exempt(request: { host: string; duration: number }): Promise<void>;
+  setName(request: { name: string; action: OwnAction }): Promise<void>;
+  pause(request: { duration: number; group?: string }): Promise<void>;
+  resume(): Promise<void>;
+}

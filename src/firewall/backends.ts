@@ -1,0 +1,97 @@
+import { findBinder } from "../../ffi/index.ts";
+import { UserError } from "../errors.ts";
+import { IptablesBackend } from "./iptables.ts";
+import { NftBackend } from "./nft.ts";
+import type { Backend, Plan, Requirements } from "./plan.ts";
+import { hasRandomNat, type Rulesets, readRulesets } from "./rulesets.ts";
+import { chooseState, LABELS, NO_LABELS, type StateChoice } from "./state-choice.ts";
+
+const NEEDS = {
+  nft: "it needs the nft command and the modules nft_queue, nft_ct and nft_fib_inet (OpenWrt: kmod-nft-queue)",
+  iptables:
+    "it needs iptables, ip6tables and the modules xt_NFQUEUE, xt_conntrack, xt_u32, xt_addrtype and xt_connlabel or xt_connmark",
+};
+
+/** In the order of preference. */
+export function createBackends(choice = "auto"): Backend[] {
+  return [new NftBackend(), new IptablesBackend()].filter(({ name }) => choice === "auto" || choice === name);
+}
+
+/** The rules of ours that a back end holds; "" also if its tool has failed. */
+export function findOurRules(backend: Backend, rulesets: Rulesets): string {
+  try {
+    return backend.describe(rulesets);
+  } catch {
+    return "";
+  }
+}
+
+/** The queue or the log group that such rules feed. */
+export function findTarget(rules: string): { kind: "queue" | "log"; number: number } | undefined {
+  const [, queue, group] =
+    /(?:queue (?:flags \S+ )?(?:to|num)|--queue-(?:num|balance)) (\d+)|log.group (\d+)/.exec(rules) ?? [];
+  return queue || group ? { kind: queue ? "queue" : "log", number: Number(queue ?? group) } : undefined;
+}
+
+/** Call it before binding: rules that feed a bound queue belong to a filter that is alive. */
+export function refuseIfOwned(rulesets: Rulesets): void {
+  for (const backend of createBackends()) {
+    const target = findTarget(findOurRules(backend, rulesets));
+    const binder = target && findBinder(target.kind, target.number);
+    if (!binder) continue;
+    const what = target.kind === "log" ? "log group" : "queue";
+    throw new UserError(
+      `${what} ${target.number} is already bound by ${binder}, which owns the blockdomains firewall rules. Stop it first.`,
+    );
+  }
+}
+
+export function completePlan(requirements: Requirements, { bits }: StateChoice, rulesets: Rulesets): Plan {
+  return { ...requirements, bits, randomNat: hasRandomNat(rulesets) };
+}
+
+/** Has `attempt` try each back end with labels, and then each with marks. Returns the first that the kernel takes. */
+export async function findWorkingBackend(
+  choice: string,
+  requirements: Requirements,
+  rulesets: Rulesets,
+  attempt: (backend: Backend, plan: Plan) => Promise<void>,
+): Promise<{ backend: Backend; state: StateChoice; plan: Plan }> {
+  const backends = createBackends(choice);
+  const wanted = chooseState(requirements.markMask, rulesets);
+  const failures = new Map<Backend, string>();
+  for (const state of wanted === LABELS ? [LABELS, NO_LABELS] : [wanted]) {
+    const plan = completePlan(requirements, state, rulesets);
+    for (const backend of backends) {
+      try {
+        await attempt(backend, plan);
+        return { backend, state, plan };
+      } catch (error) {
+        if (!(error instanceof UserError)) throw error;
+        failures.set(backend, `${backend.name}: ${NEEDS[backend.name]}. ${error.message}`);
+      }
+    }
+  }
+  throw new UserError(`cannot install the firewall rules.\n${[...failures.values()].join("\n")}`);
+}
+
+/** Applies the rules with the first back end that works, and clears what the other had left. */
+export async function installRules(
+  choice: string,
+  requirements: Requirements,
+  before: Rulesets,
+): ReturnType<typeof findWorkingBackend> {
+  let rulesets = before;
+  const installed = await findWorkingBackend(choice, requirements, before, (backend, plan) =>
+    backend.apply(plan, rulesets).catch(async (error) => {
+      if (backend.name === "iptables") {
+        await backend.remove(await readRulesets()).catch(() => {}); // It may have changed some tables.
+        rulesets = await readRulesets();
+      }
+      throw error;
+    }),
+  );
+  for (const other of createBackends())
+    if (other.name !== installed.backend.name && findOurRules(other, rulesets) !== "") await other.remove(rulesets);
+  return installed;
+}

@@ -1,0 +1,143 @@
+import { Queue, type QueuedPacket, Verdict } from "../../ffi/index.ts";
+import { REFUSED_MARK } from "../firewall/state-bits.ts";
+import { Outcome } from "../flow/outcome.ts";
+import { decodePacket, Packet, SYN, TCP, UDP } from "../packet/packet.ts";
+import { buildResetOnward } from "../packet/refusals.ts";
+import { DNS_PORT } from "../protocol/dns.ts";
+import { findQuicVersion } from "../protocol/quic-versions.ts";
+import { Refuser } from "./refuser.ts";
+import { noteOrigin, type RuleFacts, SOCKET_BUFFER, type Source, type SourceOptions } from "./source.ts";
+import { Change, changeFor, StateWriter, tupleOf } from "./state-writer.ts";
+
+/** More than the socket can hold: what overflows the socket leaves a gap in the ids, and so can be counted. */
+const QUEUE_LENGTH = 65_536;
+
+function hasDnsPort({ sourcePort, destinationPort }: Packet): boolean {
+  return sourcePort === DNS_PORT || destinationPort === DNS_PORT;
+}
+
+/** An allowed packet is accepted as it is: with no mark, and with no payload unless a DNS answer was rewritten. */
+function accept(queued: QueuedPacket, packet: Packet, outcome: Outcome): void {
+  queued.accept(undefined, outcome === Outcome.rewrite ? packet.bytes.subarray(packet.start, packet.end) : undefined);
+}
+
+function bindQueue(
+  { number, failClosed, wakeFd, onError }: SourceOptions,
+  handle: (queued: QueuedPacket) => void,
+  onRefusal?: (code: number, request: Buffer) => void,
+): Queue {
+  return new Queue(number, handle, {
+    gso: true,
+    failOpen: !failClosed,
+    maxLength: QUEUE_LENGTH,
+    socketBuffer: SOCKET_BUFFER,
+    fallback: failClosed ? Verdict.drop : Verdict.accept,
+    onError,
+    onRefusal,
+    wakeFd,
+  });
+}
+
+/** For a queue that the owner's rules feed. We keep no state in the kernel, and a block is a drop. */
+function openForOwnersRules(options: SourceOptions): Source {
+  const packet = new Packet();
+  const handle = (queued: QueuedPacket): void => {
+    const { buffer, offset, length } = queued;
+    if (decodePacket(packet, buffer, offset, offset + length) && hasDnsPort(packet) && queued.isOffloaded)
+      return queued.segment();
+    noteOrigin(packet, queued);
+    const outcome = options.inspect(packet, buffer, offset, offset + length);
+    if (outcome === Outcome.reset && packet.sourcePort === DNS_PORT && packet.fragment < 0)
+      queued.accept(undefined, buildResetOnward(packet, tupleOf(packet)));
+    else if (outcome === Outcome.block || outcome === Outcome.reset) queued.drop();
+    else accept(queued, packet, outcome);
+  };
+  return { socket: bindQueue(options, handle), update: () => {} };
+}
+
+/** For a queue that our rules feed: it gives each packet its verdict, and its connection the state that follows. */
+class QueueHandler implements Source {
+  readonly socket: Queue;
+  private readonly packet = new Packet();
+  private readonly refuser = new Refuser();
+  private readonly writer: StateWriter;
+  private readonly inspect: SourceOptions["inspect"];
+  private firewall: RuleFacts;
+
+  constructor(options: SourceOptions, firewall: RuleFacts) {
+    this.firewall = firewall;
+    this.inspect = options.inspect;
+    this.writer = new StateWriter(firewall.bits);
+    this.socket = bindQueue(
+      options,
+      (queued) => this.handle(queued),
+      (code, request) => this.writer.retry(code, request),
+    );
+  }
+
+  update(firewall: RuleFacts): void {
+    this.firewall = firewall;
+    this.writer.setBits(firewall.bits);
+  }
+
+  private handle(queued: QueuedPacket): void {
+    const { packet } = this;
+    const { buffer, offset, length } = queued;
+    const isRefused = queued.mark === REFUSED_MARK;
+    if (!decodePacket(packet, buffer, offset, offset + length)) return isRefused ? queued.drop() : queued.accept();
+    noteOrigin(packet, queued);
+    packet.link = queued.returnInterface;
+    if (isRefused) return this.refuse(queued);
+
+    // One offloaded packet may hold several DNS answers, and the kernel cannot shorten it.
+    const mayBeDns =
+      hasDnsPort(packet) || (packet.protocol === UDP && !findQuicVersion(buffer, packet.payload, packet.end));
+    if (mayBeDns && queued.isOffloaded) return queued.segment();
+    if (packet.protocol === TCP) this.refuser.noteMptcpKeys(packet);
+
+    const outcome = this.isVisitors(queued) ? Outcome.release : this.inspect(packet, buffer, offset, offset + length);
+    if (outcome === Outcome.reset || (outcome === Outcome.block && this.firewall.rejects)) return this.refuse(queued);
+    if (outcome === Outcome.block) return this.drop(queued);
+    const change = changeFor(outcome, packet);
+    if (change !== undefined) this.socket.sendAhead(this.writer.requestFor(packet, change));
+    accept(queued, packet, outcome);
+  }
+
+  private isVisitors(queued: QueuedPacket): boolean {
+    const { outsidePorts } = this.firewall;
+    if (outsidePorts.length === 0) return false;
+    const { physicalInput, physicalOutput } = queued.interfaces;
+    return outsidePorts.includes(this.packet.sourcePort === DNS_PORT ? physicalOutput : physicalInput);
+  }
+
+  private drop(queued: QueuedPacket): void {
+    const { packet, writer } = this;
+    if (packet.protocol === UDP) this.keepFromFlowtable();
+    else if (!(packet.flags & SYN)) this.socket.sendAhead(writer.requestFor(packet, Change.block));
+    queued.drop();
+  }
+
+  private refuse(queued: QueuedPacket): void {
+    const { packet, writer, refuser } = this;
+    if (packet.protocol === UDP) return refuser.refuseDatagram(queued, packet, this.keepFromFlowtable());
+    if (queued.isOffloaded) return queued.segment(); // As one short reset, the kernel would drop it.
+    const isSyn = (packet.flags & SYN) !== 0;
+    const connection = writer.locate(tupleOf(packet), !isSyn);
+    if (!isSyn) writer.write(connection, Change.closed);
+    refuser.refuseSegment(queued, packet, connection);
+  }
+
+  /**
+   * A blocked QUIC hello gives its flow no verdict, for the socket may carry other connections. But if the owner's
+   * filter has just offloaded the flow, the hello would pass when it is sent again.
+   */
+  private keepFromFlowtable(): ReturnType<StateWriter["locate"]> {
+    const connection = this.writer.locate(tupleOf(this.packet), false);
+    if (connection?.offloaded) this.writer.write(connection, Change.watch);
+    return connection;
+  }
+}
+
+export function openQueue(options: SourceOptions): Source {
+  return options.firewall ? new QueueHandler(options, options.firewall) : openForOwnersRules(options);
+}

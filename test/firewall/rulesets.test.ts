@@ -1,0 +1,101 @@
+// After a change to the rules, run this with UPDATE_RULESETS=1, and read the difference in rulesets/.
+import { expect, test } from "bun:test";
+import { readFileSync, writeFileSync } from "node:fs";
+import { renderIptablesRules } from "../../src/firewall/iptables.ts";
+import { renderNftRules } from "../../src/firewall/nft.ts";
+import { hasRandomNat } from "../../src/firewall/rulesets.ts";
+import { LABEL_BITS, markBits } from "../../src/firewall/state-bits.ts";
+import { chooseState, findLeftoverBits, NO_LABELS } from "../../src/firewall/state-choice.ts";
+import { parsePrefix } from "../../src/packet/address.ts";
+
+const ROUTER = {
+  queue: 99,
+  workers: 1,
+  action: "reject",
+  failClosed: false,
+  observe: false,
+  quic: true,
+  dns: true,
+  dnsQueries: false,
+  outside: {
+    links: [],
+    uplinks: { ipv4: ["wan"], ipv6: ["wan"] },
+    subnets: ["192.0.2.0/24", "2001:db8:1::/64"].map(parsePrefix),
+  },
+  promiscuousBridges: [],
+  bits: LABEL_BITS,
+  randomNat: false,
+};
+const PLANS = {
+  router: ROUTER,
+  // Every other choice that leaves DNS and QUIC on.
+  otherwise: {
+    ...ROUTER,
+    workers: 2,
+    action: "drop",
+    failClosed: true,
+    dnsQueries: true,
+    outside: { links: ["ppp*"], uplinks: { ipv4: [], ipv6: [] }, subnets: [] },
+    promiscuousBridges: ["br0"],
+    bits: markBits(),
+  },
+};
+const RENDERERS = {
+  nft: renderNftRules,
+  iptables: (plan) => renderIptablesRules(plan, "ipv4"),
+  ip6tables: (plan) => renderIptablesRules(plan, "ipv6"),
+};
+
+test.each(Object.keys(PLANS).flatMap((plan) => Object.keys(RENDERERS).map((tool) => [plan, tool])))(
+  "rulesets/%s.%s",
+  (plan, tool) => {
+    const [file, rules] = [`${import.meta.dir}/rulesets/${plan}.${tool}`, RENDERERS[tool](PLANS[plan])];
+    if (process.env.UPDATE_RULESETS) writeFileSync(file, rules);
+    expect(rules).toBe(readFileSync(file, "utf8"));
+  },
+);
+
+const offloading = (...guards) => ({
+  nft: `table inet fw4 {\n\tchain forward {\n${[...guards, "flow add @ft"].map((rule) => `\t\t${rule}\n`).join("")}\t}\n}\n`,
+});
+const MARK_GUARD = "ct status confirmed ct mark & 0x05000000 != 0x00000000 accept";
+const LABEL_GUARD = "ct status confirmed ct label 124 ct label 0 / 125 accept";
+
+test.each([
+  ["nothing", undefined, { nft: "" }, LABEL_BITS],
+  [
+    "a guard for marks, and no flowtable",
+    undefined,
+    { nft: offloading(MARK_GUARD).nft.replace("flow add @ft", "") },
+    LABEL_BITS,
+  ],
+  ["an unguarded flowtable", undefined, offloading(), LABEL_BITS],
+  ["a guard for marks", undefined, offloading(MARK_GUARD), markBits()],
+  ["both guards", undefined, offloading(MARK_GUARD, LABEL_GUARD), LABEL_BITS],
+  ["mark_mask", 0xf0000000, offloading(LABEL_GUARD), markBits(0x70000000)],
+])("where the state is kept, with %s", (_title, mask, rulesets, bits) =>
+  expect(chooseState(mask, rulesets).bits).toEqual(bits),
+);
+
+test("it stays in marks while a firewall restarts, and for good on a kernel without labels", () => {
+  const guarded = chooseState(undefined, offloading(MARK_GUARD));
+  expect(chooseState(undefined, { nft: "" }, guarded)).toBe(guarded);
+  expect(chooseState(undefined, offloading(LABEL_GUARD), NO_LABELS)).toBe(NO_LABELS);
+});
+
+test("only rules that used the default marks leave any to be moved", () => {
+  const found = [LABEL_BITS, markBits(), markBits(0xe0000000)].map((bits) =>
+    Object.values(RENDERERS).map((render) => findLeftoverBits(render({ ...ROUTER, bits }))?.mask),
+  );
+  expect(found).toEqual([undefined, 0x07000000, undefined].map((mask) => [mask, mask, mask]));
+});
+
+test.each([
+  ['oifname "wan" masquerade fully-random', true],
+  ["snat ip to 192.0.2.1 random,persistent", true],
+  ["-A POSTROUTING -j MASQUERADE --random-fully", true],
+  ['oifname "wan" masquerade comment "not random"', false],
+  ["-A X -m statistic --mode random --probability 0.5 -j MASQUERADE", false],
+])("%s picks ports at random: %p", (rule, isRandom) =>
+  expect(hasRandomNat({ nft: rule, iptables: "", ip6tables: "" })).toBe(isRandom),
+);
