@@ -11,7 +11,7 @@ export const FW4_INCLUDE = "/usr/share/nftables.d/ruleset-post/90-blockdomains.n
 export function guardCommand(chain: string, bits: StateBits): string {
   const isHeld =
     bits.field === "label"
-      ? `ct label ${labelOf("watch")} ct label and ${labelOf("allow")} == 0`
+      ? `ct label ${labelOf("watch")} ct label and ${labelOf("allow")} != ${labelOf("allow")}`
       : `ct mark and ${hex(bits.watch + bits.block)} != 0`;
   return `insert rule ${chain} ct status confirmed ${isHeld} accept comment "blockdomains"`;
 }

@@ -28,6 +28,6 @@ export async function runTool(name: string, args: readonly string[], input?: str
   const lines = errors
     .split("\n")
     .map((line) => line.trim())
-    .filter((line) => /\w/.test(line));
+    .filter((line) => /\w/.test(line) && !line.includes("connlabel.conf")); // iptables misses it for each rule on labels.
   throw new UserError(`${name} failed: ${lines.slice(0, 2).join(" ").slice(0, 400) || `exit status ${code}`}`);
 }

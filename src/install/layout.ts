@@ -41,13 +41,11 @@ function shipped(path: string, source: string, more: Partial<Entry> = {}): Entry
 function offloadGuard(root: string, hasLabels: boolean): Entry {
   const config = join(root, DEFAULT_CONFIG);
   const mask = existsSync(config) ? loadConfig(resolvePaths({ config })).filter.mark_mask : undefined;
-  const [usual, chosen] = [markBits(), mask === undefined && hasLabels ? LABEL_BITS : markBits(mask)].map((bits) =>
+  const [usual, marks, labels] = [markBits(), markBits(mask), LABEL_BITS].map((bits) =>
     guardCommand("inet fw4 forward", bits),
   );
-  return {
-    path: FW4_INCLUDE,
-    content: Buffer.from(readAsset("dist/openwrt/90-blockdomains.nft").toString().replace(usual, chosen)),
-  };
+  const text = readAsset("dist/openwrt/90-blockdomains.nft").toString();
+  return { path: FW4_INCLUDE, content: Buffer.from(text.replace(usual, hasLabels ? `${marks}\n${labels}` : marks)) };
 }
 
 function serviceFiles(root: string, init: InitSystem, hasLabels: boolean): Entry[] {

@@ -133,7 +133,7 @@ class QueueHandler implements Source {
    */
   private keepFromFlowtable(): ReturnType<StateWriter["locate"]> {
     const connection = this.writer.locate(tupleOf(this.packet), false);
-    if (connection?.offloaded) this.writer.write(connection, Change.watch);
+    if (connection?.offloaded) this.writer.reclaim(connection);
     return connection;
   }
 }

@@ -1,5 +1,5 @@
 import { Conntrack } from "../../ffi/conntrack.ts";
-import { type BitChange, ChangeRequest, type Connection, type Tuple } from "../../ffi/conntrack-messages.ts";
+import { type BitChange, ChangeRequest, type Connection, readBits, type Tuple } from "../../ffi/conntrack-messages.ts";
 import { ENOENT, ENOSPC } from "../../ffi/libc.ts";
 import { changeTo, type StateBits } from "../firewall/state-bits.ts";
 import { Outcome } from "../flow/outcome.ts";
@@ -35,15 +35,18 @@ export function tupleOf({
 /** Writes the state of a packet's connection into conntrack. */
 export class StateWriter {
   private readonly conntrack = new Conntrack();
+  private bits: StateBits;
   private changes: BitChange[] = [];
   private requests: ChangeRequest[] = [];
   private nextSearch = 0;
 
   constructor(bits: StateBits) {
+    this.bits = bits;
     this.setBits(bits);
   }
 
   setBits(bits: StateBits): void {
+    this.bits = bits;
     const [watch, allow, block] = (["watch", "allow", "block"] as const).map((state) => changeTo(state, bits));
     this.changes = [watch, allow, block, { ...block, closes: true }];
     this.requests = this.changes.map((change, tag) => new ChangeRequest(change, tag));
@@ -62,10 +65,14 @@ export class StateWriter {
   }
 
   write(connection: Connection | undefined, change: Change): void {
-    if (!connection) return;
-    const mustBeSeen = change === Change.block || (change === Change.watch && connection.offloaded);
-    if (mustBeSeen) this.conntrack.force(connection, this.changes[change]);
+    if (!connection || (change === Change.watch && !this.hasStaleVerdict(connection))) return;
+    if (change === Change.block) this.conntrack.force(connection, this.changes[change]);
     else this.conntrack.change(connection, this.changes[change]);
+  }
+
+  /** Takes a connection that is not to be trusted out of the flowtable. */
+  reclaim(connection: Connection): void {
+    this.conntrack.force(connection, this.changes[Change.watch]);
   }
 
   /** Without `searches`, it misses a connection that only a walk through the whole table finds. */
@@ -76,5 +83,11 @@ export class StateWriter {
     const connection = this.conntrack.search(tuple);
     this.nextSearch = began + (performance.now() - began) / SEARCH_SHARE;
     return connection;
+  }
+
+  /** On UDP, `allow` may be the new connection's own: a rule has set it meanwhile. */
+  private hasStaleVerdict(connection: Connection): boolean {
+    const { field, allow, block } = this.bits;
+    return (readBits(connection, field) & (connection.original.protocol === TCP ? allow + block : block)) !== 0;
   }
 }

@@ -10,7 +10,7 @@ import { measureSpeed } from "./speed.ts";
 
 const PARTS = { speed: measureSpeed, lists: measureLists, flows: measureFlows, flood: measureFlood, soak };
 const { values, positionals } = parseArgs({
-  options: { rounds: { type: "string", default: "9" }, plot: { type: "boolean" } },
+  options: { rounds: { type: "string", default: "9" }, plot: { type: "boolean" }, only: { type: "string" } },
   allowPositionals: true,
 });
 const chosen = positionals.length > 0 ? positionals : ["speed", "lists", "flows", "flood"];
@@ -20,4 +20,5 @@ await compileHelpers();
 using files = new Scratch();
 const list = await writeNames(files.file("million.acl"), 1e6);
 console.log(`${cpus().length} cores of ${cpus()[0].model}, Linux ${release()}\n`);
-for (const part of chosen) await PARTS[part]({ rounds: Number(values.rounds), plot: values.plot, list });
+for (const part of chosen)
+  await PARTS[part]({ rounds: Number(values.rounds), plot: values.plot, only: values.only, list });

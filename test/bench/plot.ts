@@ -1,4 +1,4 @@
-const COLOURS = { blockdomains: "#c2410c", floor: "#64748b", proxy: "#93c5fd" };
+const COLOURS = { blockdomains: "#c2410c", nftables: "#fdba74", floor: "#64748b", proxy: "#93c5fd" };
 const [LEFT, SCALE, BAR] = [190, 440, 16];
 
 /** Bars of each router's median ratio to no filter, with the quartiles as whiskers. `rows` are [title, { kind: summary }]. */

@@ -1,17 +1,30 @@
 // The labs that the benchmark compares, and the measurements that it takes in them.
-import { mkdirSync, readFileSync, truncateSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, readFileSync, truncateSync, writeFileSync } from "node:fs";
+import { renderNftRules } from "../../src/firewall/nft.ts";
+import { LABEL_BITS, labelOf } from "../../src/firewall/state-bits.ts";
 import { Lab, SERVER } from "../lab/lab.ts";
 import { ALLOWED, BLOCKED, listening, NGINX, startQuic, startWeb } from "../lab/servers.ts";
 import { must, ROOT, Scratch, TOOLS } from "../support/programs.ts";
 
 const BUILT = `${ROOT}/.cache/bench`;
 const QUIC_BYTES = 200_000_000;
+const DATAGRAMS = { port: 7000, count: 100_000 };
 export const SECONDS = 2;
 
 export async function compileHelpers() {
   mkdirSync(BUILT, { recursive: true });
-  await must(["gcc", "-O2", "-o", `${BUILT}/load`, `${import.meta.dir}/load.c`]);
-  await must(["gcc", "-O2", "-o", `${BUILT}/floor`, `${import.meta.dir}/floor.c`, "-lnetfilter_queue", "-lnfnetlink"]);
+  for (const name of ["load", "datagrams"])
+    await must(["gcc", "-O2", "-o", `${BUILT}/${name}`, `${import.meta.dir}/${name}.c`]);
+  await must([
+    "gcc",
+    "-O2",
+    "-o",
+    `${BUILT}/floor`,
+    `${import.meta.dir}/floor.c`,
+    "-lnetfilter_queue",
+    "-lnfnetlink",
+    "-lmnl",
+  ]);
 }
 
 /** Made-up names of about 22 characters, as in public lists; the same ones for the same count and seed. */
@@ -47,13 +60,37 @@ function cpuMicroseconds(pid) {
   return 10_000 * (Number(fields[11]) + Number(fields[12]));
 }
 
+/** How often the threads of a process have been put on a processor. */
+export function countWakeUps(pid) {
+  const switches = readdirSync(`/proc/${pid}/task`).flatMap((thread) =>
+    readFileSync(`/proc/${pid}/task/${thread}/status`, "latin1").match(/(?<=ctxt_switches:\s+)\d+/g),
+  );
+  return switches.reduce((sum, count) => sum + Number(count), 0);
+}
+
 const ROUTERS = {
   none: async () => {},
   async floor({ router }) {
     await router.start([`${BUILT}/floor`]).says(/ready/);
-    await router.sh(
-      "iptables -t mangle -A FORWARD -m connbytes --connbytes 1:3 --connbytes-dir original --connbytes-mode packets -j NFQUEUE --queue-num 99",
-    );
+    await router.sh(`iptables -t security -A FORWARD -m connlabel --label ${labelOf("allow")} -j RETURN
+      iptables -t security -A FORWARD -p udp -m connlabel --label ${labelOf("allow")} --set
+      iptables -t security -A FORWARD -p tcp -m length --length 61: -m conntrack --ctdir ORIGINAL -j NFQUEUE --queue-num 99`);
+  },
+  /** Our nftables rules, which cost the same on a kernel that has no queue for them: a rule allows what they would queue. */
+  async nftables({ router }) {
+    const outside = { links: [], uplinks: { ipv4: ["wan"], ipv6: [] }, subnets: [] };
+    const plan = {
+      queue: 99,
+      workers: 1,
+      action: "reject",
+      quic: true,
+      dns: true,
+      dnsQueries: false,
+      outside,
+      promiscuousBridges: [],
+      bits: LABEL_BITS,
+    };
+    await router.nft(renderNftRules(plan).replaceAll(/queue num 99( bypass)?/g, `ct label set ${labelOf("allow")}`));
   },
   async proxy({ router, scratch }) {
     const config = `load_module ${TOOLS}/lib/nginx/modules/ngx_stream_module.so; daemon off; master_process off;
@@ -81,6 +118,7 @@ export class Rig {
     await Promise.all([startWeb(lab, { log: false }), startQuic(lab)]);
     truncateSync(lab.scratch.write("www/big", ""), QUIC_BYTES);
     lab.server.start(["iperf3", "--server", "--logfile", "/dev/null"]);
+    lab.server.socket("udp", SERVER[4]).bind(SERVER[4], DATAGRAMS.port);
     for (const state of ["time_wait", "close"]) lab.router.sysctl(`net.netfilter.nf_conntrack_tcp_timeout_${state}`, 1);
     for (const host of [lab.client, lab.router]) host.sysctl("net.ipv4.tcp_tw_reuse", 1);
     rig.filter = await ROUTERS[kind](lab, { files: rig.files, words: [list, ...words], program });
@@ -122,11 +160,22 @@ export class Rig {
   }
 
   /** Gigabits a second, downwards. */
-  async bulkTcp() {
+  async bulkTcp(seconds = SECONDS) {
     return (
-      JSON.parse(await this.client("iperf3", "--json", "--reverse", "-t", SECONDS, "-c", SERVER[4])).end.sum_received
+      JSON.parse(await this.client("iperf3", "--json", "--reverse", "-t", seconds, "-c", SERVER[4])).end.sum_received
         .bits_per_second / 1e9
     );
+  }
+
+  /** The same in packets of 1500 bytes, as a router gets them from a wire. */
+  async tcpAtMtu() {
+    const setOffload = (state) => `ethtool -K eth0 tso ${state} gso ${state}`;
+    await using _ = await this.lab.server.during(setOffload("off"), setOffload("on"));
+    return await this.bulkTcp(1);
+  }
+
+  async smallPackets() {
+    return Number(await must(this.lab.client.wrap([`${BUILT}/datagrams`, DATAGRAMS.port, DATAGRAMS.count])));
   }
 
   async bulkQuic() {

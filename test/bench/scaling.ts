@@ -39,7 +39,9 @@ export async function measureLists({ rounds }) {
         "started",
       ]);
     }
-    const [ours, dnsmasq] = (await interleave(starts, 5, (start) => timeStart(lab.router, ...start))).map((results) =>
+    const [ours, dnsmasq] = (
+      await interleave(starts, count === 1e6 ? rounds : 5, (start) => timeStart(lab.router, ...start))
+    ).map((results) =>
       [
         ["milliseconds", 0],
         ["memory", 1],

@@ -3,15 +3,22 @@ import { ALLOWED } from "../lab/servers.ts";
 import { Stream } from "../lab/stream.ts";
 import { ROOT } from "../support/programs.ts";
 import { plotRatios } from "./plot.ts";
-import { interleave, median, memoryOf, printTable, Rig, SECONDS, summarise } from "./rig.ts";
+import { countWakeUps, interleave, median, memoryOf, printTable, Rig, SECONDS, summarise } from "./rig.ts";
 
-/** With whether the proxy, which routes by SNI and carries only TCP, takes part. */
+const ROUTERS = ["none", "floor", "blockdomains", "nftables", "proxy"];
+/**
+ * Each with the routers that take part besides the first three, and with how many rounds for each of the others' one.
+ * The proxy carries only TCP, by SNI. The nftables rules have no daemon, so they count only for decided flows.
+ */
 const MEASURES = [
-  ["bulk TCP", "Gbit/s", true, (rig) => rig.bulkTcp()],
-  ["bulk QUIC", "Gbit/s", false, (rig) => rig.bulkQuic()],
-  ["new HTTP connections", "a second", false, (rig) => rig.connections("http")],
-  ["new TLS connections", "a second", true, (rig) => rig.connections("https")],
+  ["small UDP packets", "a second", ["nftables"], 5, (rig) => rig.smallPackets()],
+  ["TCP at MTU 1500", "Gbit/s", ["nftables"], 3, (rig) => rig.tcpAtMtu()],
+  ["TCP in 64 KiB packets", "Gbit/s", ["proxy"], 1, (rig) => rig.bulkTcp()],
+  ["bulk QUIC", "Gbit/s", [], 1, (rig) => rig.bulkQuic()],
+  ["new HTTP connections", "a second", [], 2, (rig) => rig.connections("http")],
+  ["new TLS connections", "a second", ["proxy"], 1, (rig) => rig.connections("https")],
 ];
+const IDLE_SECONDS = 20;
 
 const spread = ({ median, low, high }, digits = 2) =>
   `${median.toFixed(digits)} (${low.toFixed(digits)} to ${high.toFixed(digits)})`;
@@ -19,28 +26,29 @@ const pairwise = (values, baseline, combine) =>
   summarise(values.map((value, round) => combine(value, baseline[round])));
 const ratios = (values, baseline) => pairwise(values, baseline, (a, b) => a / b);
 
-async function compareRates(rigs, rounds) {
+async function compareRates(rigs, rounds, only) {
   const [rows, plotted] = [[], []];
-  for (const [title, unit, withProxy, measure] of MEASURES) {
-    const [none, floor, ours, proxy] = await interleave(rigs.slice(0, withProxy ? 4 : 3), rounds, measure);
-    const byKind = {
-      blockdomains: ratios(ours, none),
-      floor: ratios(floor, none),
-      ...(proxy && { proxy: ratios(proxy, none) }),
-    };
-    const baseline = `${median(none).toFixed(unit === "Gbit/s" ? 1 : 0)} ${unit}`;
-    rows.push([
+  const columns = ["blockdomains", "nftables", "floor", "proxy"];
+  for (const [title, unit, others, repeats, measure] of MEASURES.filter(([title]) => title.includes(only ?? ""))) {
+    const taking = rigs.filter(({ kind }, index) => index < 3 || others.includes(kind));
+    const [none, ...values] = await interleave(taking, repeats * rounds, measure);
+    const measured = new Map(values.map((each, index) => [taking[index + 1].kind, ratios(each, none)]));
+    const baseline = `${median(none).toLocaleString("en", { maximumFractionDigits: unit === "Gbit/s" ? 1 : 0 })} ${unit}`;
+    rows.push([title, baseline, ...columns.map((kind) => (measured.has(kind) ? spread(measured.get(kind)) : ""))]);
+    plotted.push([
       title,
-      baseline,
-      spread(byKind.blockdomains),
-      spread(byKind.floor),
-      proxy ? spread(byKind.proxy) : "",
-      spread(ratios(ours, floor)),
+      Object.fromEntries(columns.flatMap((kind) => (measured.has(kind) ? [[kind, measured.get(kind)]] : []))),
     ]);
-    plotted.push([title, byKind]);
   }
-  printTable(["", "no filter", "blockdomains", "floor", "proxy", "blockdomains against the floor"], rows);
+  printTable(["", "no filter", "blockdomains", "its nftables rules", "floor", "proxy"], rows);
   return plotted;
+}
+
+async function measureIdle({ filter }) {
+  await Bun.sleep(IDLE_SECONDS * 250);
+  const before = countWakeUps(filter.pid);
+  await Bun.sleep(IDLE_SECONDS * 1000);
+  return (countWakeUps(filter.pid) - before) / IDLE_SECONDS;
 }
 
 async function compareLatency(rigs, rounds) {
@@ -64,7 +72,7 @@ async function countQueued(rig) {
   return [await download("https"), await download("http"), await lab.router.countQueued(() => rig.bulkQuic())];
 }
 
-async function describeCosts(rig, queued) {
+async function describeCosts(rig, queued, wakeUps) {
   const { lab, filter } = rig;
   await rig.connections("http");
   const memory = memoryOf(filter.pid);
@@ -80,20 +88,23 @@ async function describeCosts(rig, queued) {
         "the daemon's CPU time for an HTTP connection, the kernel's work on its behalf included",
         `${rig.cpuPerConnection.toFixed(0)} µs`,
       ],
+      ["wake-ups a second when idle, of all its threads", wakeUps.toFixed(1)],
       ["resident memory after all of these runs", `${memory.toFixed(1)} MB`],
       ["from typing `block` to the reset of an open connection", `${cut.toFixed(0)} ms`],
     ],
   );
 }
 
-export async function measureSpeed({ rounds, list, plot }) {
+export async function measureSpeed({ rounds, list, plot, only }) {
   await using stack = new AsyncDisposableStack();
   const rigs = [];
-  for (const kind of ["none", "floor", "blockdomains", "proxy"]) rigs.push(stack.use(await Rig.create(kind, { list })));
+  for (const kind of ROUTERS) rigs.push(stack.use(await Rig.create(kind, { list })));
+  if (only) return void (await compareRates(rigs, rounds, only));
+  const wakeUps = await measureIdle(rigs[2]);
   const queued = await countQueued(rigs[2]); // First, while no earlier connection can send a stray packet.
   const plotted = await compareRates(rigs, rounds);
   await compareLatency(rigs, rounds);
-  await describeCosts(rigs[2], queued);
+  await describeCosts(rigs[2], queued, wakeUps);
   const { overflows, errors, eventsLost } = await rigs[2].filter.status();
   if (overflows + errors + eventsLost > 0)
     throw new Error(`the filter did not keep up: ${JSON.stringify({ overflows, errors, eventsLost })}`);

@@ -4,6 +4,8 @@ import { dirname, join } from "node:path";
 import { COMMAND_NAMES, loadCommand, loadVisibleCommands } from "../../src/cli/commands.ts";
 import { checkArguments } from "../../src/cli/options.ts";
 import { parseConfig } from "../../src/config/config.ts";
+import { guardCommand } from "../../src/firewall/flowtables.ts";
+import { LABEL_BITS, markBits } from "../../src/firewall/state-bits.ts";
 import { startWeb } from "../lab/servers.ts";
 import { LAB, useLab } from "../lab/suite.ts";
 import { describeWith } from "../support/needs.ts";
@@ -37,7 +39,7 @@ test.each(pagesWith("sh"))("the shell commands in %s exist, with those flags", a
   const text = blocksOf(page, "sh").join("");
   const uses = [...text.matchAll(/(?<!service )\bblockdomains(?:-linux\S+)? ([a-z]+)\b(.*)/g)];
   const scripts = text.match(/scripts\/\w+/g) ?? [];
-  expect([...uses, ...scripts, ...(text.match(/blockdomains \//g) ?? [])]).not.toEqual([]);
+  expect([...uses, ...scripts, ...(text.match(/blockdomains \/|^sysctl /gm) ?? [])]).not.toEqual([]);
   for (const [, name, rest] of uses) {
     expect(COMMAND_NAMES).toContain(name);
     checkArguments(name, rest.match(/'[^']*'|\S+/g) ?? [], (await loadCommand(name)).args);
@@ -102,9 +104,11 @@ describeWith([...LAB, "man", `${TOOLS}/bin/promtool`], "the manual's examples", 
   test("Prometheus takes the fleet's config, and the kernel the flowtable's guard", async () => {
     using files = new Scratch({ "prometheus.yml": blocksOf("docs/monitoring.md", "yaml")[0] });
     expect(await must([`${TOOLS}/bin/promtool`, "check", "config", files.file("prometheus.yml")])).toContain("SUCCESS");
-    const [guard] = blocksOf("docs/install.md", "nft");
-    await suite.other.nft(`table inet t {\n chain c {\n ${guard} }\n}\n`);
-    expect(read("dist/openwrt/90-blockdomains.nft")).toContain(guard.trim());
+    const guards = blocksOf("docs/networks.md", "nft").map((guard) => guard.trim());
+    await suite.other.nft(`table inet t {\n chain c {\n ${guards.join("\n")}\n }\n}\n`);
+    expect([LABEL_BITS, markBits()].map((bits) => guardCommand("c", bits))).toEqual(
+      guards.map((guard) => expect.stringContaining(guard)),
+    );
   });
 
   // Each page has a daemon in the lab's router, on the page's first config, with a scratch directory for /etc/blockdomains.

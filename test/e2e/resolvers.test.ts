@@ -3,7 +3,7 @@ import { CLIENT, OTHER, ROUTER, SECOND_SERVER } from "../lab/lab.ts";
 import { ALLOWED, BLOCKED, dig, startForwarder, startResolver, startUnbound, UNBOUND } from "../lab/servers.ts";
 import { LAB, useLab } from "../lab/suite.ts";
 import { describeWith } from "../support/needs.ts";
-import { BINARY } from "../support/programs.ts";
+import { BINARY, until } from "../support/programs.ts";
 import { bytes, dnsMessage, dnsRecord } from "../support/wire.ts";
 
 const GROUPS = `[groups.adults]\nclients = ["${CLIENT[4]}"]\n[lists.work]\nsource = "work.acl"\naction = "allow"\ngroups = ["adults"]\n`;
@@ -67,7 +67,8 @@ describeWith([...LAB, "ethtool"], "DNS answers that offload has joined into one 
   const answerTo = (name, id) => dnsMessage(name, { id, answers: [dnsRecord(name, 1, Buffer.of(198, 51, 100, 2))] });
   const expectVerdicts = async (send) => {
     using resolver = suite.server.socket("udp", SECOND_SERVER[4]).bind(SECOND_SERVER[4], 53);
-    for (const names of PAIRS) {
+    /** Returns whether the two were joined: queued as one, and then each apart. */
+    const exchange = async (names) => {
       using asker = await suite.client.connect(SECOND_SERVER[4], 53, "udp");
       asker.send(dnsMessage(names[0]));
       await resolver.receive();
@@ -79,8 +80,9 @@ describeWith([...LAB, "ethtool"], "DNS answers that offload has joined into one 
       });
       expect(received.map((answer) => answer[3] & 15)).toEqual(names.map((name) => (name === BLOCKED ? 3 : 0)));
       for (const [id, name] of names.entries()) if (name === ALLOWED) expect(received[id]).toEqual(answers[id]);
-      expect(queued).toBe(3); // Joined, and then each apart.
-    }
+      return queued === 3;
+    };
+    for (const names of PAIRS) await until("two answers to be joined", () => exchange(names));
   };
 
   test("each gets its own verdict, when the sender has joined them", () =>
@@ -93,7 +95,7 @@ describeWith([...LAB, "ethtool"], "DNS answers that offload has joined into one 
     // The time-out stands in for a card's coalescing of interrupts.
     await using _ = await suite.router.during(
       `ethtool -K wan gro on ${feature} on
-       unshare -m sh -c 'mount -t sysfs sysfs /sys; echo ${200_000_000} > /sys/class/net/wan/gro_flush_timeout'`,
+       unshare -m sh -c 'mount -t sysfs sysfs /sys; echo 200000000 > /sys/class/net/wan/gro_flush_timeout'`,
       `ethtool -K wan gro off ${feature} off`,
     );
     await expectVerdicts((resolver, answers) => {

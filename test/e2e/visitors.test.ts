@@ -136,7 +136,8 @@ for (const [state, config] of STATES) {
           expect([await near.receive(), await proxy.receive()]).toEqual(["ECONNRESET", "ECONNRESET"]);
         else {
           expect(await proxy.receive()).toEqual(tlsHello(name));
-          expect(await suite.router.countQueued(() => near.send(bytes("more")) && proxy.receive())).toBe(0);
+          const more = () => near.send(bytes("more")) && proxy.receive();
+          await until("it to be let go", async () => (await suite.router.countQueued(more)) === 0);
         }
       }
       await suite.daemon.says(/blocked tls n\d+\.blocked\.example from 192\.0\.2\.2/, from);

@@ -59,7 +59,7 @@ const offloading = (...guards) => ({
   nft: `table inet fw4 {\n\tchain forward {\n${[...guards, "flow add @ft"].map((rule) => `\t\t${rule}\n`).join("")}\t}\n}\n`,
 });
 const MARK_GUARD = "ct status confirmed ct mark & 0x05000000 != 0x00000000 accept";
-const LABEL_GUARD = "ct status confirmed ct label 124 ct label 0 / 125 accept";
+const LABEL_GUARD = "ct status confirmed ct label 124 ct label & 125 != 125 accept";
 
 test.each([
   ["nothing", undefined, { nft: "" }, LABEL_BITS],

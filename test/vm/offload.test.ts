@@ -131,7 +131,7 @@ for (const [field, guard] of Object.entries(GUARDS))
         await open("tls", ALLOWED, 6, SECOND_SERVER[6]),
         await open("tls", ALLOWED),
       ];
-      expect([...doomed, banned, listed, spared].every(isOffloaded)).toBe(true);
+      expect([...doomed, banned, listed, spared].map(isOffloaded)).toEqual(Array(6).fill(true));
       await suite.daemon.cli("block", "video.example");
       const asked = performance.now();
       expect(await Promise.all(doomed.map((stream) => stream.untilCut()))).toEqual([
@@ -172,7 +172,8 @@ for (const [field, guard] of Object.entries(GUARDS))
         "flows",
         "flows",
       ]);
-      expect([isOffloaded(watched), isOffloaded(allowed)]).toEqual([false, true]);
+      // An entry that was made while no rule used labels has no room for them, so nothing holds it back.
+      expect([isOffloaded(watched), isOffloaded(allowed)]).toEqual([other === "label", true]);
       await suite.daemon.cli("block", "moved.example");
       expect(await allowed.untilCut()).toBe("ECONNRESET");
     });
