@@ -1,16 +1,14 @@
-import { hasNetAdmin } from "../../ffi/index.ts";
 import { besideConfig } from "../config/config.ts";
 import type { Config } from "../config/schema.ts";
 import { describeError, UserError } from "../errors.ts";
 import { EventRecorder } from "../events/recorder.ts";
 import { log } from "../events/system-log.ts";
 import type { Finding } from "../findings.ts";
-import { readRulesets } from "../firewall/rulesets.ts";
 import { Mutex } from "../mutex.ts";
 import { examineBridges } from "../network/bridges.ts";
 import { findGroups, type GroupedDevice, listDevices } from "../network/clients.ts";
 import { examineConntrackTable } from "../network/conntrack-table.ts";
-import { Network } from "../network/network.ts";
+import type { Network } from "../network/network.ts";
 import { findProtection, protectedFrom } from "../network/protection.ts";
 import { type Prefix, parsePrefix } from "../packet/address.ts";
 import { type Explanation, explain } from "../rules/explain.ts";
@@ -18,11 +16,10 @@ import { RulesInForce } from "../rules/in-force.ts";
 import { type Ban, bansStore, isBanned } from "../state/bans.ts";
 import type { OwnNames } from "../state/names.ts";
 import type { Activity, LogEntry, Status } from "../status.ts";
-import { WorkerPool } from "../workers/pool.ts";
-import { createWatchdog } from "../workers/watchdog.ts";
+import type { WorkerPool } from "../workers/pool.ts";
 import { Exemptions } from "./exemptions.ts";
 import { ListUpdater } from "./list-updater.ts";
-import { type Inputs, PacketFilter } from "./packet-filter.ts";
+import { type Inputs, PacketFilter, type Parts } from "./packet-filter.ts";
 import { type DaemonOptions, type Filter, reloadFilter, resolveFilter } from "./settings.ts";
 import { reportStatus } from "./status-report.ts";
 import { WarningLog } from "./warning-log.ts";
@@ -40,7 +37,7 @@ export class Daemon {
   onBusy = (): void => {};
   private readonly options: DaemonOptions;
   private readonly pool: WorkerPool;
-  private readonly network = new Network();
+  private readonly network: Network;
   private readonly recorder: EventRecorder;
   private readonly updater: ListUpdater;
   private readonly packetFilter: PacketFilter;
@@ -56,7 +53,9 @@ export class Daemon {
   /** Why the lists in force are not those on disk. */
   private reloadError: string | undefined;
 
-  private constructor(options: DaemonOptions, filter: Filter, inForce: RulesInForce, pool: WorkerPool) {
+  constructor(parts: Parts, filter: Filter, inForce: RulesInForce) {
+    const { options, pool } = parts;
+    this.network = parts.network;
     this.options = options;
     this.filter = filter;
     this.inForce = inForce;
@@ -68,7 +67,7 @@ export class Daemon {
       onChecked: ({ path }) => this.rereadList(path),
     });
     this.adopt(inForce);
-    this.packetFilter = new PacketFilter(options, pool, this.network, this.recorder, this.gatherInputs());
+    this.packetFilter = new PacketFilter(parts, this.recorder, this.gatherInputs());
     pool.onEvents = () =>
       setTimeout(() => {
         this.packetFilter.readEvents();
@@ -76,23 +75,9 @@ export class Daemon {
       }, EVENT_DELAY);
   }
 
-  /** Resolves once packets are being judged. If it fails, it leaves no rule of its own behind. */
-  static async start(options: DaemonOptions): Promise<Daemon> {
-    const { observe } = options;
-    const config = RulesInForce.readConfig(options);
-    const wanted = resolveFilter(config, options);
-    const filter = observe ? { ...wanted, workers: 1, fail_closed: false } : wanted;
-    if (!hasNetAdmin()) throw new UserError("filtering needs root, or the capability CAP_NET_ADMIN. Run it with sudo.");
-    const watchdog = filter.fail_closed || observe ? undefined : createWatchdog();
-    const pool = new WorkerPool(filter.queue, filter.workers, { observe, failClosed: filter.fail_closed, watchdog });
-    const [rulesets, inForce] = await Promise.all([
-      filter.firewall === "none" ? undefined : readRulesets(),
-      RulesInForce.load(options, config),
-    ]);
-    const daemon = new Daemon(options, filter, inForce, pool);
-    await daemon.packetFilter.start(rulesets);
-    for (const warning of daemon.warnings) log.warn(warning);
-    return daemon;
+  async start(): Promise<void> {
+    await this.packetFilter.start();
+    for (const warning of this.warnings) log.warn(warning);
   }
 
   get isWorking(): boolean {

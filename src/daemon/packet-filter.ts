@@ -1,12 +1,6 @@
-import { findBinder } from "../../ffi/index.ts";
-import { UserError } from "../errors.ts";
 import type { VerdictEvent } from "../events/event-ring.ts";
 import type { EventRecorder } from "../events/recorder.ts";
-import { refuseIfOwned } from "../firewall/backends.ts";
-import { Firewall, type FirewallReport } from "../firewall/firewall.ts";
-import type { Rulesets } from "../firewall/rulesets.ts";
-import { LABEL_BITS } from "../firewall/state-bits.ts";
-import { chooseState } from "../firewall/state-choice.ts";
+import type { Firewall, FirewallReport } from "../firewall/firewall.ts";
 import type { Network } from "../network/network.ts";
 import { findOutsidePorts } from "../network/outside.ts";
 import { findProtection, protectedFrom } from "../network/protection.ts";
@@ -28,6 +22,14 @@ export interface Inputs {
   downloading: Prefix[];
 }
 
+/** What lasts as long as the daemon. */
+export interface Parts {
+  options: DaemonOptions;
+  pool: WorkerPool;
+  network: Network;
+  firewall: Firewall | undefined;
+}
+
 /** The workers and the firewall together. `apply` brings both in line with new inputs. */
 export class PacketFilter {
   policy: Policy;
@@ -35,31 +37,23 @@ export class PacketFilter {
   private readonly pool: WorkerPool;
   private readonly network: Network;
   private readonly recorder: EventRecorder;
+  /** Undefined when the rules are the owner's. */
+  private readonly firewall: Firewall | undefined;
   private inputs: Inputs;
-  private bits = LABEL_BITS;
-  private firewall: Firewall | undefined;
 
-  constructor(options: DaemonOptions, pool: WorkerPool, network: Network, recorder: EventRecorder, inputs: Inputs) {
+  constructor({ options, pool, network, firewall }: Parts, recorder: EventRecorder, inputs: Inputs) {
     this.options = options;
     this.pool = pool;
     this.network = network;
+    this.firewall = firewall;
     this.recorder = recorder;
     this.inputs = inputs;
     this.policy = new Policy(inputs.inForce.rules, inputs.conditions);
   }
 
-  /** `rulesets` are undefined when the rules are to be the owner's. If it fails, it leaves no rule of its own behind. */
-  async start(rulesets: Rulesets | undefined): Promise<void> {
-    const { filter } = this.inputs;
-    if (rulesets) refuseIfOwned(rulesets);
-    this.refuseIfBound();
-    if (rulesets) this.bits = chooseState(filter.mark_mask, rulesets).bits;
+  async start(): Promise<void> {
     await this.pool.start(this.describeForWorkers());
-    if (!rulesets) return;
-    this.firewall = await Firewall.install(filter.firewall, this.findRequirements(), rulesets, (bits) => {
-      this.bits = bits;
-      return this.pool.update(this.describeForWorkers());
-    });
+    this.firewall?.onBitsChange(() => this.pool.update(this.describeForWorkers()));
     await this.apply(this.inputs);
   }
 
@@ -138,16 +132,6 @@ export class PacketFilter {
     }
   }
 
-  private refuseIfBound(): void {
-    const { queue, workers } = this.inputs.filter;
-    const [kind, noun] = this.options.observe ? (["log", "log group"] as const) : (["queue", "queue"] as const);
-    for (let number = queue; number < queue + workers; number++) {
-      const binder = findBinder(kind, number);
-      const remedy = this.options.legacy ? "Stop it first." : "Stop it, or pass --queue with another number.";
-      if (binder) throw new UserError(`${noun} ${number} is already bound by ${binder}. ${remedy}`);
-    }
-  }
-
   private findRequirements(): ReturnType<typeof requirementsOf> {
     return requirementsOf(this.inputs.filter, this.inputs.inForce.config, this.options.observe, this.network.topology);
   }
@@ -159,8 +143,7 @@ export class PacketFilter {
       rules: this.policy.rules,
       conditions: this.policy.conditions,
       inspection: inspectionOf(filter, this.options.observe),
-      firewall:
-        filter.firewall === "none" ? undefined : { bits: this.bits, rejects: filter.action === "reject", outsidePorts },
+      firewall: this.firewall && { bits: this.firewall.bits, rejects: filter.action === "reject", outsidePorts },
     };
   }
 

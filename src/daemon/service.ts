@@ -8,9 +8,10 @@ import { log, logOutput, logRarely } from "../events/system-log.ts";
 import type { Status } from "../status.ts";
 import { WebServer } from "../web/server.ts";
 import { serveControl } from "./control-socket.ts";
-import { Daemon } from "./daemon.ts";
+import type { Daemon } from "./daemon.ts";
 import { createOperations } from "./operations.ts";
 import type { DaemonOptions } from "./settings.ts";
+import { startDaemon } from "./start.ts";
 
 const MEMORY_SLACK = 1024 * 1024;
 
@@ -67,7 +68,7 @@ export async function runService(options: DaemonOptions): Promise<void> {
     await daemon.reload().catch(() => {}); // It has logged why.
   });
 
-  const daemon = await Daemon.start(options);
+  const daemon = await startDaemon(options);
   process.on("uncaughtException", logFault);
   process.on("unhandledRejection", logFault);
   process.on("SIGIO", () => daemon.followKernel());

@@ -4,7 +4,7 @@ import { IptablesBackend } from "./iptables.ts";
 import { NftBackend } from "./nft.ts";
 import type { Backend, Plan, Requirements } from "./plan.ts";
 import { hasRandomNat, type Rulesets, readRulesets } from "./rulesets.ts";
-import { chooseState, LABELS, NO_LABELS, type StateChoice } from "./state-choice.ts";
+import { chooseState, IN_LABELS, NO_LABELS, type StateChoice } from "./state-choice.ts";
 
 const NEEDS = {
   nft: "it needs the nft command and the modules nft_queue, nft_ct and nft_fib_inet (OpenWrt: kmod-nft-queue)",
@@ -60,7 +60,7 @@ export async function findWorkingBackend(
   const backends = createBackends(choice);
   const wanted = chooseState(requirements.markMask, rulesets);
   const failures = new Map<Backend, string>();
-  for (const state of wanted === LABELS ? [LABELS, NO_LABELS] : [wanted]) {
+  for (const state of wanted === IN_LABELS ? [IN_LABELS, NO_LABELS] : [wanted]) {
     const plan = completePlan(requirements, state, rulesets);
     for (const backend of backends) {
       try {

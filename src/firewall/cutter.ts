@@ -1,5 +1,5 @@
 import { Conntrack } from "../../ffi/conntrack.ts";
-import { type Connection, invertTuple, readBits } from "../../ffi/conntrack-messages.ts";
+import { type Connection, invertTuple } from "../../ffi/conntrack-messages.ts";
 import { Injector } from "../../ffi/injector.ts";
 import { describeError } from "../errors.ts";
 import type { VerdictEvent } from "../events/event-ring.ts";
@@ -10,7 +10,7 @@ import { buildChallenge } from "../packet/refusals.ts";
 import type { Policy } from "../policy/policy.ts";
 import { OneWayDetector } from "./one-way.ts";
 import { type Cut, OpenConnections } from "./open-connections.ts";
-import { changeTo, type StateBits } from "./state-bits.ts";
+import { type ConnectionState, changeTo, readState, type StateBits } from "./state-bits.ts";
 
 /** Does to open connections what no verdict on a packet can. */
 export class ConnectionCutter {
@@ -89,10 +89,10 @@ export class ConnectionCutter {
   async moveState(from: StateBits, to: StateBits): Promise<void> {
     this.bits = to;
     try {
-      for (const connection of await this.conntrack.select((each) => (readBits(each, from.field) & from.mask) !== 0)) {
-        const found = readBits(connection, from.field);
-        if (found & from.block) this.conntrack.force(connection, changeTo("block", to));
-        else this.conntrack.change(connection, changeTo(found & from.allow ? "allow" : "watch", to));
+      for (const connection of await this.conntrack.select((each) => readState(each, from) !== undefined)) {
+        const state = readState(connection, from) as ConnectionState;
+        if (state === "block") this.conntrack.force(connection, changeTo(state, to));
+        else this.conntrack.change(connection, changeTo(state, to));
         this.conntrack.change(connection, { field: from.field, value: 0, mask: from.mask });
       }
     } catch (error) {

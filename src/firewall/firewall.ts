@@ -38,24 +38,24 @@ export class Firewall {
     this.observes = observes;
   }
 
-  /** `onBits` has the workers write the state to those bits from then on. */
-  static async install(
-    choice: string,
-    requirements: Requirements,
-    before: Rulesets,
-    onBits: (bits: StateBits) => Promise<void>,
-  ): Promise<Firewall> {
+  static async install(choice: string, requirements: Requirements, before: Rulesets): Promise<Firewall> {
     const leftover = findLeftoverBits(
       createBackends()
         .map((backend) => findOurRules(backend, before))
         .join("\n"),
     );
-    const supervisor = await RuleSupervisor.install(choice, requirements, before);
-    const firewall = new Firewall(supervisor, requirements.observe);
-    const { bits } = supervisor.state;
-    supervisor.onStateMoved = (from, to) => onBits(to).then(() => firewall.cutter.moveState(from, to));
-    await (leftover && bits.field === "label" ? supervisor.onStateMoved(leftover, bits) : onBits(bits));
+    const firewall = new Firewall(await RuleSupervisor.install(choice, requirements, before), requirements.observe);
+    if (leftover && firewall.bits.field === "label") await firewall.cutter.moveState(leftover, firewall.bits);
     return firewall;
+  }
+
+  get bits(): StateBits {
+    return this.supervisor.state.bits;
+  }
+
+  /** When `bits` change, `tellWorkers` is awaited before the open connections' state is moved. */
+  onBitsChange(tellWorkers: () => Promise<void>): void {
+    this.supervisor.onStateMoved = (from, to) => tellWorkers().then(() => this.cutter.moveState(from, to));
   }
 
   /** Readable when `followRuleset` has something to do. */

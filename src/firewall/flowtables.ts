@@ -1,4 +1,4 @@
-import { hex, LABEL_BITS, labelOf, type StateBits } from "./state-bits.ts";
+import { hex, LABEL_BITS, LABELS, type StateBits } from "./state-bits.ts";
 import { runTool } from "./tool.ts";
 
 /** fw4 runs the files here after its own ruleset, at every start and reload. */
@@ -11,7 +11,7 @@ export const FW4_INCLUDE = "/usr/share/nftables.d/ruleset-post/90-blockdomains.n
 export function guardCommand(chain: string, bits: StateBits): string {
   const isHeld =
     bits.field === "label"
-      ? `ct label ${labelOf("watch")} ct label and ${labelOf("allow")} != ${labelOf("allow")}`
+      ? `ct label ${LABELS.watch} ct label and ${LABELS.allow} != ${LABELS.allow}`
       : `ct mark and ${hex(bits.watch + bits.block)} != 0`;
   return `insert rule ${chain} ct status confirmed ${isHeld} accept comment "blockdomains"`;
 }
@@ -31,7 +31,7 @@ export function findOffloadingChains(ruleset: string, bits?: StateBits): string[
   const guards = !bits
     ? []
     : bits.field === "label"
-      ? [`ct label ${labelOf("watch")}`, `ct label ${labelOf("allow")}`]
+      ? [`ct label ${LABELS.watch}`, `ct label ${LABELS.allow}`]
       : [`ct mark & ${hex(bits.watch + bits.block)}`, `ct mark & ${hex(bits.allow)}`];
   const found = new Set<string>();
   let table = "";

@@ -10,17 +10,18 @@ import {
   type Rule,
   TCP_HEADER_WORDS,
 } from "./plan.ts";
-import { type ConnectionState, hex, labelOf, REFUSED_MARK, type StateBits } from "./state-bits.ts";
+import { type ConnectionState, hex, LABELS, REFUSED_MARK, type StateBits } from "./state-bits.ts";
 
 export const PREFIX = "BLOCKDOMAINS";
 
 export type Family = "ipv4" | "ipv6";
 type Chains = Record<string, Rule[]>;
 
-/** Our chains in one table. Each built-in chain in `hooks` ends with a jump to ours of the same name. */
+/** Our chains in one table. Each built-in chain in `hooks` ends with `shortcuts`, and a jump to ours of the same name. */
 export interface TableRules {
   table: string;
   hooks: string[];
+  shortcuts: Rule[];
   chains: Chains;
 }
 
@@ -61,28 +62,44 @@ function passTypes(types: string[], family: Family, reason: string): Rule[] {
 
 function is(state: ConnectionState, bits: StateBits): string {
   return bits.field === "label"
-    ? `-m connlabel --label ${labelOf(state)}`
-    : `-m connmark ! --mark 0/${hex(bits[state])}`;
+    ? `-m connlabel --label ${LABELS[state]}`
+    : `-m connmark --mark ${hex(bits[state])}/${hex(bits.mask)}`;
 }
 
 function set(state: "watch" | "allow", bits: StateBits): string {
-  if (bits.field === "label") return `${is(state, bits)} --set`;
-  return `-j CONNMARK --set-xmark ${hex(bits[state])}/${hex(state === "allow" ? bits.mask : bits.watch)}`;
+  return bits.field === "label"
+    ? `${is(state, bits)} --set`
+    : `-j CONNMARK --set-xmark ${hex(bits[state])}/${hex(bits.mask)}`;
+}
+
+/** For a connection that has no state yet. A label is added to the others, while a mark would take their place. */
+function startWatching(bits: StateBits): string {
+  return `${bits.field === "mark" ? `-m connmark --mark 0/${hex(bits.mask)} ` : ""}${set("watch", bits)}`;
 }
 
 /** Labels cost the owner nothing, so even a connection that we never read gets one. A mark is left alone if it can be. */
-function buildShortcuts({ bits }: Plan, family: Family): Rule[] {
-  const needsNoLook =
-    bits.field === "label"
-      ? is("allow", bits)
-      : `-m connmark --mark 0/${hex(bits.watch + bits.block)} -m conntrack ! --ctorigdstport 53`;
+function matchDecidedUdp({ bits }: Plan): string {
+  return bits.field === "label"
+    ? `-p udp ${is("allow", bits)}`
+    : `-p udp -m connmark --mark 0/${hex(bits.watch + bits.block)} -m conntrack ! --ctorigdstport 53`;
+}
+
+/** Each rule costs iptables several times what it costs nftables. So these save the jump, and small packets the u32 match. */
+function buildShortcuts(plan: Plan): Rule[] {
+  return [
+    [
+      `${matchDecidedUdp(plan)} -m length --length 0:1199 -j RETURN`,
+      "decided UDP, too short for a QUIC hello (RFC 9000, 14.1)",
+    ],
+    [`-p tcp -m tcp --tcp-flags SYN NONE ${is("allow", plan.bits)} -j RETURN`, "a decided TCP connection"],
+  ];
+}
+
+function passLongUdp(plan: Plan, family: Family): Rule {
   const isDirect = family === "ipv6" ? ' -m u32 --u32 "4>>8&0xFF=17"' : "";
   return [
-    [`-p tcp ${is("allow", bits)} -m tcp --tcp-flags SYN NONE -j RETURN`, "a decided TCP connection"],
-    [
-      `-p udp ${needsNoLook}${isDirect} -m u32 ! --u32 ${quicTest(family)} -j RETURN`,
-      "decided UDP that is no QUIC handshake",
-    ],
+    `${matchDecidedUdp(plan)}${isDirect} -m u32 ! --u32 ${quicTest(family)} -j RETURN`,
+    "decided UDP that is no QUIC handshake",
   ];
 }
 
@@ -129,7 +146,7 @@ function buildHooks(plan: Plan, family: Family): Chains {
   ];
   return {
     FORWARD: [
-      ...buildShortcuts(plan, family),
+      passLongUdp(plan, family),
       ...jumpOutside(plan, family),
       ...findEarlyLinks(plan).flatMap((link) =>
         matchQuic(family).map((quic): Rule => [`${link} ${quic} ${go("WATCH")}`, "it was read before conntrack"]),
@@ -142,9 +159,9 @@ function buildHooks(plan: Plan, family: Family): Chains {
       ),
       ...byProtocol("TCP", "UDP"),
     ],
-    OUTPUT: [...buildShortcuts(plan, family), ...byProtocol("TCP", "UDP")],
+    OUTPUT: [passLongUdp(plan, family), ...byProtocol("TCP", "UDP")],
     INPUT: [
-      ...buildShortcuts(plan, family),
+      passLongUdp(plan, family),
       ["-i lo -j RETURN", "it was inspected as it was sent"],
       ...jumpOutside(plan, family),
       ...byProtocol("RECEIVED", "RECEIVED"),
@@ -207,9 +224,15 @@ function buildTcp({ bits, dns, failClosed, observe, promiscuousBridges }: Plan, 
       [`-p tcp --tcp-flags SYN,ACK,RST SYN ${go("TCP_SYN")}`, "a new connection"],
       ["-p tcp ! --tcp-flags SYN,RST NONE -j RETURN", "a SYN-ACK or a reset holds no name"],
       !observe && [`${is("block", bits)} ${go("TCP_BLOCKED")}`, "blocked or cut"],
-      [`${REPLY} ${dns ? "! --ctorigdstport 53 " : ""}-j RETURN`, "the server's side is read only for DNS"],
-      [set("watch", bits), "also a connection whose SYN we missed"],
+      [`${REPLY} ${dns ? "! --ctorigdstport 53 " : ""}${go("TCP_REPLY")}`, "the server's side is read only for DNS"],
+      [startWatching(bits), "also a connection whose SYN we missed"],
       [go("TCP_LENGTH"), "only data is read"],
+    ],
+    TCP_REPLY: [
+      [
+        `${is("provisional", bits)} -m length ! --length 0:${LONGEST_EMPTY_SEGMENT} ${set("allow", bits)}`,
+        "the server has answered bytes that no reader knows, so they were no part of a hello",
+      ],
     ],
     TCP_SYN: [
       [`${is("allow", bits)} ${go("QUEUE")}`, "the ports are used again, and the worker clears the old verdict"],
@@ -270,7 +293,7 @@ function buildUdp(plan: Plan, family: Family): Chains {
     QUIC: [
       [`${REPLY} ${dns ? "! --ctorigdstport 53 " : ""}-j RETURN`, "the server's side"],
       ...passTypes(["BROADCAST", "MULTICAST"], family, "not for one host"),
-      [set("watch", bits), "undecided"],
+      [startWatching(bits), "undecided"],
       [go("QUEUE"), "the worker reads it"],
     ],
     UDP_DNS: [
@@ -322,14 +345,18 @@ export function buildTables(plan: Plan, family: Family, table: string): TableRul
     ...buildOutside(plan, family, true),
     ...buildTcp(plan, family),
     ...buildUdp(plan, family),
-    WATCH: [[set("watch", plan.bits), "undecided"] as Rule],
+    WATCH: [[startWatching(plan.bits), "undecided"] as Rule],
     ...buildQueue(plan),
     ...(!plan.observe && buildRefusal(plan)),
   };
   const raw = {
     table: "raw",
     hooks: ["PREROUTING"],
+    shortcuts: [],
     chains: { ...early, ...buildOutside(plan, family, false), ...buildQueue(plan) },
   };
-  return [...(early.PREROUTING.some(Boolean) ? [raw] : []), { table, hooks: ["FORWARD", "OUTPUT", "INPUT"], chains }];
+  return [
+    ...(early.PREROUTING.some(Boolean) ? [raw] : []),
+    { table, hooks: ["FORWARD", "OUTPUT", "INPUT"], shortcuts: buildShortcuts(plan), chains },
+  ];
 }

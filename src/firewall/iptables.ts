@@ -11,7 +11,9 @@ type Tables = Map<string, string[]>;
 const TOOLS = { ipv4: "iptables", ipv6: "ip6tables" } as const;
 const OUR_CHAIN = new RegExp(`^:(${PREFIX}_\\w+) `);
 const OUR_RULE = new RegExp(`^-A ${PREFIX}_`);
-const OUR_JUMP = new RegExp(`^-A (?!${PREFIX}_)\\S+ -j ${PREFIX}_\\w+$`);
+const SIGNATURE = "blockdomains: ";
+/** A rule of ours in a chain that is not: a jump, or a shortcut before it. */
+const OUR_HOOK = new RegExp(`^-A (?!${PREFIX}_)\\S+ (-j ${PREFIX}_\\w+$|.* --comment "${SIGNATURE})`);
 /** Every table in which some release has rules. Those that queue come before those that acted on the verdicts. */
 const TABLES = ["security", "raw", "mangle", "filter"];
 
@@ -31,7 +33,7 @@ function rulesOf(lines: readonly string[], chain: string): string[] {
 function findExit(lines: readonly string[], chain: string, seen = new Set<string>()): string | undefined {
   const builtIn = seen.size === 0;
   seen.add(chain);
-  for (const rule of rulesOf(lines, chain).filter((line) => !OUR_JUMP.test(line))) {
+  for (const rule of rulesOf(lines, chain).filter((line) => !OUR_HOOK.test(line))) {
     const [, verb, target] = / -([jg]) (\S+)/.exec(rule.replace(/"(\\.|[^"\\])*"/g, "")) ?? [];
     if (["ACCEPT", "NFQUEUE", "QUEUE"].includes(target) || (builtIn && (target === "RETURN" || verb === "g")))
       return rule;
@@ -55,9 +57,12 @@ function formatChange(table: string, present: readonly string[], wanted?: TableR
     .filter((old) => !chains.some(({ name }) => name === old));
   const lines = [
     ...[...chains.map(({ name }) => name), ...stale].map((name) => `:${name} - [0:0]`), // Creates it, or empties it.
-    ...present.filter((line) => OUR_JUMP.test(line)).map((line) => line.replace("-A", "-D")),
+    ...present.filter((line) => OUR_HOOK.test(line)).map((line) => line.replace("-A", "-D")),
     // Last, since the verdict on a queued packet ends the whole chain.
-    ...(wanted?.hooks ?? []).map((hook) => `-A ${hook} -j ${PREFIX}_${hook}`),
+    ...(wanted?.hooks ?? []).flatMap((hook) => [
+      ...presentRules(wanted?.shortcuts ?? []).map(([rule, reason]) => formatRule(hook, [rule, SIGNATURE + reason])),
+      `-A ${hook} -j ${PREFIX}_${hook}`,
+    ]),
     ...chains.flatMap(({ name, rules }) => presentRules(rules).map((rule) => formatRule(name, rule))),
     ...stale.map((name) => `-X ${name}`),
   ];
@@ -76,20 +81,24 @@ export function renderIptablesRules(plan: Plan, family: Family): string {
   return formatChanges(new Map(), buildTables(plan, family, "security"));
 }
 
-function findJumps(tables: Tables): { table: string; lines: string[]; jump: string; chain: string }[] {
-  return [...tables].flatMap(([table, lines]) =>
-    lines.filter((line) => OUR_JUMP.test(line)).map((jump) => ({ table, lines, jump, chain: jump.split(" ")[1] })),
-  );
+/** The built-in chains that hold rules of ours. */
+function findHooks(tables: Tables): { table: string; lines: string[]; chain: string }[] {
+  return [...tables].flatMap(([table, lines]) => {
+    const chains = new Set(lines.filter((line) => OUR_HOOK.test(line)).map((line) => line.split(" ")[1]));
+    return [...chains].map((chain) => ({ table, lines, chain }));
+  });
 }
 
+/** In a built-in chain, that is all from our first rule on, so that it changes when the owner adds one after it. */
 function describeOurs(tables: Tables): string[] {
   return [
     ...[...tables].flatMap(([table, lines]) =>
       lines.filter((line) => OUR_CHAIN.test(line) || OUR_RULE.test(line)).map((line) => `${table} ${line}`),
     ),
-    ...findJumps(tables).map(
-      ({ table, lines, jump, chain }) => `${table} ${jump} is last: ${jump === rulesOf(lines, chain).at(-1)}`,
-    ),
+    ...findHooks(tables).flatMap(({ table, lines, chain }) => {
+      const rules = rulesOf(lines, chain);
+      return rules.slice(rules.findIndex((rule) => OUR_HOOK.test(rule))).map((rule) => `${table} ${rule}`);
+    }),
   ];
 }
 
@@ -129,7 +138,7 @@ export class IptablesBackend implements Backend {
 
   findObstacles(rulesets: Rulesets): [string, string][] {
     return this.families.flatMap((family) =>
-      findJumps(this.read(family, rulesets)).flatMap(({ table, lines, chain }): [string, string][] => {
+      findHooks(this.read(family, rulesets)).flatMap(({ table, lines, chain }): [string, string][] => {
         const exit = findExit(lines, chain);
         const obstacles: ([string, string] | false)[] = [
           exit !== undefined && [

@@ -10,7 +10,7 @@ import {
   type Rule,
   TCP_HEADER_WORDS,
 } from "./plan.ts";
-import { type ConnectionState, hex, labelOf, REFUSED_MARK, type StateBits } from "./state-bits.ts";
+import { type ConnectionState, hex, LABELS, REFUSED_MARK, type StateBits } from "./state-bits.ts";
 
 /** After the owner's filter, wherever a firewall usually puts that. */
 export const AFTER_FILTER = 1000;
@@ -27,12 +27,17 @@ const UDP_DNS = "meta l4proto udp ct original proto-dst 53";
 const UNTRACKED_ANSWER = "udp sport 53 ct state untracked";
 
 function is(state: ConnectionState, bits: StateBits): string {
-  return bits.field === "label" ? `ct label ${labelOf(state)}` : `ct mark & ${hex(bits[state])} != 0`;
+  return bits.field === "label" ? `ct label ${LABELS[state]}` : `ct mark & ${hex(bits.mask)} == ${hex(bits[state])}`;
 }
 
 function set(state: "watch" | "allow", bits: StateBits): string {
-  if (bits.field === "label") return `ct label set ${labelOf(state)}`;
-  return `ct mark set ct mark${state === "allow" ? ` & ${hex(~bits.mask)}` : ""} | ${hex(bits[state])}`;
+  if (bits.field === "label") return `ct label set ${LABELS[state]}`;
+  return `ct mark set ct mark & ${hex(~bits.mask)} | ${hex(bits[state])}`;
+}
+
+/** For a connection that has no state yet. A label is added to the others, while a mark would take their place. */
+function startWatching(bits: StateBits): string {
+  return `${bits.field === "mark" ? `ct mark & ${hex(bits.mask)} == 0 ` : ""}${set("watch", bits)}`;
 }
 
 /** Labels cost the owner nothing, so even a connection that we never read gets one. A mark is left alone if it can be. */
@@ -42,8 +47,12 @@ function buildShortcuts({ bits }: Plan): Rule[] {
       ? is("allow", bits)
       : `ct mark & ${hex(bits.watch + bits.block)} == 0 ct original proto-dst != 53`;
   return [
-    [`${is("allow", bits)} tcp flags & syn == 0 accept`, "a decided TCP connection"],
-    [`meta l4proto udp ${needsNoLook} @th,72,32 != ${QUIC_VERSIONS} accept`, "decided UDP that is no QUIC handshake"],
+    [`tcp flags & syn == 0 ${is("allow", bits)} accept`, "a decided TCP connection"],
+    [`meta l4proto udp @th,64,8 < 0x80 ${needsNoLook} accept`, "decided UDP, without QUIC's long header"],
+    [
+      `meta l4proto udp @th,72,32 != ${QUIC_VERSIONS} ${needsNoLook} accept`,
+      "decided UDP that only begins like one, as RTP does",
+    ],
     ["meta l4proto != { tcp, udp } accept", "no other protocol holds a name"],
   ];
 }
@@ -173,12 +182,18 @@ function buildTcp({ bits, dns, failClosed, observe, promiscuousBridges }: Plan):
         ["tcp flags & (syn | ack | rst) == syn goto tcp_syn", "a new connection"],
         ["tcp flags & (syn | rst) != 0 accept", "a SYN-ACK or a reset holds no name"],
         !observe && [`${is("block", bits)} goto tcp_blocked`, "blocked or cut"],
-        [
-          `meta l4proto tcp ct direction reply ${dns ? "ct original proto-dst != 53 " : ""}accept`,
-          "the server's side is read only for DNS",
-        ],
-        [set("watch", bits), "also a connection whose SYN we missed"],
+        ["ct direction reply goto tcp_reply", "the server's side"],
+        [startWatching(bits), "also a connection whose SYN we missed"],
         ["goto tcp_length", "only data is read"],
+      ],
+    },
+    tcp_reply: {
+      rules: [
+        dns && [`${TCP_DNS} goto tcp_length`, "it is read only for DNS"],
+        [
+          `meta length > ${LONGEST_EMPTY_SEGMENT} ${is("provisional", bits)} ${set("allow", bits)}`,
+          "the server has answered bytes that no reader knows, so they were no part of a hello",
+        ],
       ],
     },
     tcp_syn: {
@@ -249,7 +264,7 @@ function buildUdp({ bits, quic, dns, observe }: Plan): Chains {
       rules: [
         ["ct direction reply accept", "the server's side"],
         ["fib daddr type { broadcast, multicast } accept", "not for one host"],
-        [set("watch", bits), "undecided"],
+        [startWatching(bits), "undecided"],
         ["goto enqueue", "the worker reads it"],
       ],
     },
@@ -266,7 +281,7 @@ function buildUdp({ bits, quic, dns, observe }: Plan): Chains {
 function buildVerdicts({ queue, workers, bits, action, dns, failClosed, observe }: Plan): Chains {
   const queues = `queue num ${workers > 1 ? `${queue}-${queue + workers - 1}` : queue}`;
   const chains: Chains = {
-    watch: { rules: [[set("watch", bits), "undecided"]] },
+    watch: { rules: [[startWatching(bits), "undecided"]] },
     enqueue: {
       rules: [
         observe

@@ -1,42 +1,54 @@
-import { type BitChange, FIRST_LABEL } from "../../ffi/conntrack-messages.ts";
+import { type BitChange, type Connection, FIRST_LABEL, readBits } from "../../ffi/conntrack-messages.ts";
 
 export const DEFAULT_MARK_MASK = 0x07000000;
 /** The only packet mark that we ever set, on a packet that is being refused. It tells the worker so. */
 export const REFUSED_MARK = 0xb10cd0e5;
 
-/** `watch`: we still want to see the connection, so it must not be offloaded. */
-export type ConnectionState = "watch" | "allow" | "block";
+/**
+ * `watch`: we still want to see the connection, so it must not be offloaded. `provisional` is `watch` until the server
+ * sends data, when a rule makes it `allow`.
+ */
+export type ConnectionState = "watch" | "provisional" | "allow" | "block";
 
 /**
- * Where a connection's state is kept: three conntrack labels, or three bits of the connection mark. Each state has a
- * bit of its own, so that wiping bits can only make a connection undecided, never allowed.
+ * Where a connection's state is kept: in conntrack labels, or in three bits of the connection mark. Each state has its
+ * value under `mask`. Only `allow` has the bit of that name, so wiping bits can never make a connection allowed.
  */
 export interface StateBits extends Record<ConnectionState, number> {
   field: BitChange["field"];
-  /** All three. */
   mask: number;
 }
 
-function takeLowestThree(field: StateBits["field"], mask: number): StateBits {
-  const [watch, allow, block] = Array.from({ length: 32 }, (_, bit) => 2 ** bit).filter((bit) => mask & bit);
-  return { field, watch, allow, block, mask: watch + allow + block };
-}
+/** The label that tells each state. Owners' flowtable guards name the first two. */
+export const LABELS: Record<ConnectionState, number> = { watch: 124, allow: 125, block: 126, provisional: 123 };
 
-/** The labels 124, 125 and 126. Owners' flowtable guards name the first two. */
-export const LABEL_BITS = takeLowestThree("label", 0x70000000);
+const bitOf = (state: ConnectionState): number => 2 ** (LABELS[state] - FIRST_LABEL);
 
+/** A rule can set a label but never clear one, so the guard asks for `watch` without `allow`. The others include `watch`. */
+export const LABEL_BITS: StateBits = {
+  field: "label",
+  watch: bitOf("watch"),
+  provisional: bitOf("watch") + bitOf("provisional"),
+  allow: bitOf("allow"),
+  block: bitOf("watch") + bitOf("block"),
+  mask: bitOf("watch") + bitOf("provisional") + bitOf("allow") + bitOf("block"),
+};
+
+/** Takes the lowest three bits of `mask`. */
 export function markBits(mask = DEFAULT_MARK_MASK): StateBits {
-  return takeLowestThree("mark", mask);
+  const [watch, allow, block] = Array.from({ length: 32 }, (_, bit) => 2 ** bit).filter((bit) => mask & bit);
+  return { field: "mark", watch, provisional: watch + block, allow, block, mask: watch + allow + block };
 }
 
-export function labelOf(state: ConnectionState): number {
-  return FIRST_LABEL + Math.log2(LABEL_BITS[state]);
-}
-
-/** A rule can set a label but never clear one, so the guard for labels asks for `watch` without `allow`. A block keeps that. */
 export function changeTo(state: ConnectionState, bits: StateBits): BitChange {
-  const { field, mask, watch } = bits;
-  return { field, mask, value: bits[state] + (state === "block" && field === "label" ? watch : 0) };
+  return { field: bits.field, mask: bits.mask, value: bits[state] };
+}
+
+/** Undefined for a connection that has none. */
+export function readState(connection: Connection, bits: StateBits): ConnectionState | undefined {
+  const value = (readBits(connection, bits.field) & bits.mask) >>> 0;
+  if (value & bits.allow) return "allow";
+  return (["watch", "provisional", "block"] as const).find((state) => bits[state] === value);
 }
 
 export function hex(value: number): string {

@@ -9,7 +9,7 @@ import { examineOwnersRules } from "./examine-rules.ts";
 import type { Backend, Plan, Requirements } from "./plan.ts";
 import { type Rulesets, readRulesets } from "./rulesets.ts";
 import type { StateBits } from "./state-bits.ts";
-import { chooseState, LABELS, NO_LABELS, type StateChoice } from "./state-choice.ts";
+import { chooseState, IN_LABELS, NO_LABELS, type StateChoice } from "./state-choice.ts";
 
 /** Between looks at rules whose changes the kernel does not announce, or that could not be restored. */
 const POLL_INTERVAL = 2000;
@@ -156,7 +156,7 @@ export class RuleSupervisor {
       await this.backend.apply(plan, found);
     } catch (error) {
       // The guard that asked for marks has gone, and only now do we learn that this kernel has no labels.
-      if (state === LABELS && this.state !== LABELS)
+      if (state === IN_LABELS && this.state !== IN_LABELS)
         return this.applyRules(completePlan(plan, NO_LABELS, found), NO_LABELS, await readRulesets());
       this.problem = `the firewall rules are not in place: ${describeError(error)}`;
       logRarely("error", "rules", this.problem, this.problem);

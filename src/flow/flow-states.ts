@@ -8,8 +8,8 @@ import { PendingStore } from "./pending.ts";
 export const State = { seeking: 0, following: 1, released: 2, blocked: 3, cut: 4 } as const;
 export type State = (typeof State)[keyof typeof State];
 
-/** What a flow is known to carry. It keeps these through every state. */
-export const Carries = { dns: 1, laterNames: 2 } as const;
+/** What a flow is known to carry, as bits. `laterNames`: each of its requests may name another host. */
+export const Carries = { dns: 1, laterNames: 2, unrecognised: 4 } as const;
 
 /** What we remember of each flow, in arrays by slot. When they are full, the flow that idled longest goes. */
 export class FlowStates {

@@ -11,6 +11,10 @@ export const Outcome = {
   rewrite: 3,
   /** Block, and not in silence whatever the action: a resolver would send its other queries down that connection. */
   reset: 4,
+  /** Pass. No reader knows these bytes, so the connection may be let go as soon as the server sends data. */
+  releaseOnAnswer: 5,
+  /** Pass, and take `releaseOnAnswer` back: those bytes were the middle of a message. */
+  watch: 6,
 } as const;
 export type Outcome = (typeof Outcome)[keyof typeof Outcome];
 

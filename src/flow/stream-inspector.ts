@@ -65,12 +65,22 @@ export class StreamInspector {
 
     if (flows.state[slot] === State.seeking || flows.state[slot] === State.following) {
       const outcome = this.place(slot, packet, sequence, now);
-      if (!isVerdict(outcome)) return outcome;
+      if (!isVerdict(outcome)) return outcome || this.noteRecognition(slot);
       flows.enter(slot, outcome === Outcome.block ? State.blocked : State.released);
     }
     if (flows.state[slot] !== State.released) return flows.carries[slot] & Carries.dns ? Outcome.reset : Outcome.block;
     // The client's side alone decides when a connection is let go.
     return packet.sourcePort === DNS_PORT ? Outcome.pass : Outcome.release;
+  }
+
+  /** Says when the bytes that we hold come to be unrecognised, and when they cease to be. */
+  private noteRecognition(slot: number): Outcome {
+    const { carries, pending } = this.flows;
+    const isUnrecognised =
+      (pending.get(slot)?.misses ?? 0) > 0 && !(carries[slot] & (Carries.laterNames | Carries.dns));
+    if (isUnrecognised === ((carries[slot] & Carries.unrecognised) !== 0)) return Outcome.pass;
+    carries[slot] ^= Carries.unrecognised;
+    return isUnrecognised ? Outcome.releaseOnAnswer : Outcome.watch;
   }
 
   /** The slot of the segment's flow, which it makes if need be. */
@@ -110,7 +120,7 @@ export class StreamInspector {
     const isDns = packet.sourcePort === DNS_PORT || packet.destinationPort === DNS_PORT;
     const isServers = isSyn && (packet.flags & ACK) !== 0;
     // If it is the same connection after all, its later requests must still be read.
-    const kept = isSyn || flows.state[slot] === State.released ? 0 : flows.carries[slot];
+    const kept = isSyn || flows.state[slot] === State.released ? 0 : flows.carries[slot] & ~Carries.unrecognised;
     flows.carries[slot] = kept | (isDns ? Carries.dns : 0);
     flows.enter(slot, isServers && !isDns ? State.released : isSyn ? State.following : State.seeking);
     flows.next[slot] = flows.origin[slot] = flows.end[slot] = sequence;

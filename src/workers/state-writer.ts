@@ -1,12 +1,12 @@
 import { Conntrack } from "../../ffi/conntrack.ts";
-import { type BitChange, ChangeRequest, type Connection, readBits, type Tuple } from "../../ffi/conntrack-messages.ts";
+import { type BitChange, ChangeRequest, type Connection, type Tuple } from "../../ffi/conntrack-messages.ts";
 import { ENOENT, ENOSPC } from "../../ffi/libc.ts";
-import { changeTo, type StateBits } from "../firewall/state-bits.ts";
+import { changeTo, readState, type StateBits } from "../firewall/state-bits.ts";
 import { Outcome } from "../flow/outcome.ts";
 import { type Packet, SYN, TCP } from "../packet/packet.ts";
 
 /** `closed` is `block` for a connection that we reset: conntrack sees neither reset, and would keep its entry for days. */
-export const Change = { watch: 0, allow: 1, block: 2, closed: 3 } as const;
+export const Change = { watch: 0, allow: 1, block: 2, closed: 3, provisional: 4 } as const;
 export type Change = (typeof Change)[keyof typeof Change];
 
 /** Searches of the whole table may take this share of the worker's time. */
@@ -16,7 +16,8 @@ const SEARCH_SHARE = 0.05;
 export function changeFor(outcome: Outcome, packet: Packet): Change | undefined {
   // A rule lets QUIC go after its handshake. `watch` clears what an earlier connection left on these ports.
   if (outcome === Outcome.release) return packet.protocol === TCP ? Change.allow : Change.watch;
-  return packet.protocol === TCP && packet.flags & SYN ? Change.watch : undefined;
+  if (outcome === Outcome.releaseOnAnswer) return Change.provisional;
+  return outcome === Outcome.watch || (packet.protocol === TCP && packet.flags & SYN) ? Change.watch : undefined;
 }
 
 export function tupleOf({
@@ -47,8 +48,10 @@ export class StateWriter {
 
   setBits(bits: StateBits): void {
     this.bits = bits;
-    const [watch, allow, block] = (["watch", "allow", "block"] as const).map((state) => changeTo(state, bits));
-    this.changes = [watch, allow, block, { ...block, closes: true }];
+    const [watch, allow, block, provisional] = (["watch", "allow", "block", "provisional"] as const).map((state) =>
+      changeTo(state, bits),
+    );
+    this.changes = [watch, allow, block, { ...block, closes: true }, provisional];
     this.requests = this.changes.map((change, tag) => new ChangeRequest(change, tag));
   }
 
@@ -87,7 +90,7 @@ export class StateWriter {
 
   /** On UDP, `allow` may be the new connection's own: a rule has set it meanwhile. */
   private hasStaleVerdict(connection: Connection): boolean {
-    const { field, allow, block } = this.bits;
-    return (readBits(connection, field) & (connection.original.protocol === TCP ? allow + block : block)) !== 0;
+    const state = readState(connection, this.bits) ?? "watch";
+    return connection.original.protocol === TCP ? state !== "watch" : state === "block";
   }
 }

@@ -1,7 +1,7 @@
 // The labs that the benchmark compares, and the measurements that it takes in them.
 import { mkdirSync, readdirSync, readFileSync, truncateSync, writeFileSync } from "node:fs";
 import { renderNftRules } from "../../src/firewall/nft.ts";
-import { LABEL_BITS, labelOf } from "../../src/firewall/state-bits.ts";
+import { LABEL_BITS, LABELS } from "../../src/firewall/state-bits.ts";
 import { Lab, SERVER } from "../lab/lab.ts";
 import { ALLOWED, BLOCKED, listening, NGINX, startQuic, startWeb } from "../lab/servers.ts";
 import { must, ROOT, Scratch, TOOLS } from "../support/programs.ts";
@@ -72,8 +72,8 @@ const ROUTERS = {
   none: async () => {},
   async floor({ router }) {
     await router.start([`${BUILT}/floor`]).says(/ready/);
-    await router.sh(`iptables -t security -A FORWARD -m connlabel --label ${labelOf("allow")} -j RETURN
-      iptables -t security -A FORWARD -p udp -m connlabel --label ${labelOf("allow")} --set
+    await router.sh(`iptables -t security -A FORWARD -m connlabel --label ${LABELS.allow} -j RETURN
+      iptables -t security -A FORWARD -p udp -m connlabel --label ${LABELS.allow} --set
       iptables -t security -A FORWARD -p tcp -m length --length 61: -m conntrack --ctdir ORIGINAL -j NFQUEUE --queue-num 99`);
   },
   /** Our nftables rules, which cost the same on a kernel that has no queue for them: a rule allows what they would queue. */
@@ -90,7 +90,7 @@ const ROUTERS = {
       promiscuousBridges: [],
       bits: LABEL_BITS,
     };
-    await router.nft(renderNftRules(plan).replaceAll(/queue num 99( bypass)?/g, `ct label set ${labelOf("allow")}`));
+    await router.nft(renderNftRules(plan).replaceAll(/queue num 99( bypass)?/g, `ct label set ${LABELS.allow}`));
   },
   async proxy({ router, scratch }) {
     const config = `load_module ${TOOLS}/lib/nginx/modules/ngx_stream_module.so; daemon off; master_process off;

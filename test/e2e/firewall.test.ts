@@ -86,6 +86,17 @@ describeWith(LAB, "firewall rules", () => {
     expect(await verdicts()).toEqual(["reset", "served"]);
   });
 
+  test("a start that fails on a list leaves no rule", async () => {
+    const before = await suite.router.ruleset();
+    const files = suite.files({ "page.acl": "<html>" });
+    const result = await suite.router.run([BINARY, "run", files.file("page.acl"), ...files.flags]);
+    expect([result.code, result.stderr, await suite.router.ruleset()]).toEqual([
+      2,
+      expect.stringContaining("HTML"),
+      before,
+    ]);
+  });
+
   test("without root it says so", async () => {
     const result = await suite.router.run([
       "setpriv",
@@ -121,7 +132,7 @@ describeWith(LAB, "firewall rules", () => {
     await filter.says(/-t security -A FORWARD -p tcp -j ACCEPT" lets packets pass our chain/);
     expect(await filter.doctor()).toEqual({ code: 0, rules: expect.stringContaining("lets packets pass our chain") });
     await filter.stop();
-    expect(await suite.router.ruleset()).not.toContain("BLOCKDOMAINS");
+    expect(await suite.router.ruleset()).not.toMatch(/blockdomains/i);
   });
 
   test("a flushed ruleset is put back", async () => {
@@ -160,6 +171,6 @@ describeWith(LAB, "firewall rules", () => {
     near.send(httpRequest(BLOCKED));
     expect(await near.receive()).toBe("ECONNRESET");
     await filter.stop();
-    expect(await lab.router.sh("iptables-legacy-save; ip6tables-legacy-save")).not.toContain("BLOCKDOMAINS");
+    expect(await lab.router.sh("iptables-legacy-save; ip6tables-legacy-save")).not.toMatch(/blockdomains/i);
   });
 });

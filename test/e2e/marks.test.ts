@@ -25,14 +25,16 @@ describeWith(LAB, "marks are the owner's", () => {
     suite.daemon = await suite.filter();
   });
 
-  test.each([0x07000000, 0xffffffff])("an allowed packet keeps the packet and connection mark %d", async (mark) => {
+  test.each([
+    [0x07000000, "client", "lan0"],
+    [0xffffffff, "other", "lan1"],
+  ])("an allowed packet keeps the packet and connection mark %d", async (mark, host, link) => {
     await using table = await suite.router.ownersTable(`
-      ${chain("prerouting", -150, `iifname lan0 ct state new ct mark set ${mark}`, `iifname lan0 meta mark set ${mark}`)}
-      ${chain("postrouting", 0, `iifname lan0 meta mark ${mark} ct mark ${mark} accept`, "iifname lan0 counter")}`);
-    for (const protocol of ["tls", "http", "quic", "udp"])
-      await Stream.open(suite.lab, suite.client, protocol, ALLOWED);
+      ${chain("prerouting", -150, `iifname ${link} ct state new ct mark set ${mark}`, `iifname ${link} meta mark set ${mark}`)}
+      ${chain("postrouting", 0, `iifname ${link} meta mark ${mark} ct mark ${mark} accept`, `iifname ${link} counter`)}`);
+    for (const protocol of ["tls", "http", "quic", "udp"]) await Stream.open(suite.lab, suite[host], protocol, ALLOWED);
     expect(await table.counted()).toBe(0);
-    expect(await visit(suite.client, `https://${BLOCKED}/`)).toBe("reset");
+    expect(await visit(suite[host], `https://${BLOCKED}/`)).toBe("reset");
     expect(await suite.daemon.doctor()).toEqual({ code: 0 });
   });
 

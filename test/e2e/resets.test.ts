@@ -8,19 +8,18 @@ import { BINARY, until } from "../support/programs.ts";
 import { bytes, clientHello, cryptoFrame, httpRequest, quicInitial, split, tlsHello } from "../support/wire.ts";
 
 const BOTH = ["ECONNRESET", "ECONNRESET"];
-const IN_VM = process.env.BLOCKDOMAINS_VM !== undefined;
 const ends = ({ near, far }) => Promise.all([near.receive(), far.receive()]);
 
-/** Sends the listed hello, and expects both ends to be reset without a second attempt. */
+/** Sends the listed hello, and expects both ends to be reset. These labs allow no second attempt. */
 async function expectBlock(pair, hello = tlsHello(BLOCKED)) {
   pair.near.send(hello);
   expect(await ends(pair)).toEqual(BOTH);
-  if (!IN_VM) expect(pair.near.retransmissions).toBe(0);
 }
 
 for (const [state, config] of STATES) {
   describeWith(LAB, `resets, with the state in ${state}`, () => {
     const suite = useLab(async (suite) => {
+      await suite.lab.forbidRetransmission();
       suite.daemon = await suite.filter({ "config.toml": config });
     });
     let names = 0;
@@ -134,14 +133,13 @@ for (const [state, config] of STATES) {
 }
 
 describeWith(LAB, "resets where the way back is missing", () => {
-  const suite = useLab(undefined, { masquerade: false });
+  const suite = useLab(({ lab }) => lab.forbidRetransmission(), { masquerade: false });
 
   test("without CAP_NET_RAW the client is still reset at once, and status says what is lacking", async () => {
     await using filter = await suite.filter({}, [], { program: ["setpriv", "--bounding-set=-net_raw", BINARY] });
     const { near } = await suite.lab.pair();
     near.send(httpRequest(BLOCKED));
     expect(await near.receive()).toBe("ECONNRESET");
-    if (!IN_VM) expect(near.retransmissions).toBe(0);
     expect((await filter.status()).warnings).toEqual([expect.stringContaining("CAP_NET_RAW")]);
   });
 

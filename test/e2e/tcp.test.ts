@@ -41,14 +41,6 @@ describeWith(LAB, "HTTP and TLS", () => {
       expect(suite.web.requests()).not.toContain(`www.${BLOCKED}`);
     });
 
-    test("the reset answers the very packet, and the server gets a reset in its place", async () => {
-      const { near, far } = await suite.lab.pair(suite[sender]);
-      near.send(httpRequest(BLOCKED));
-      expect(await near.receive()).toBe("ECONNRESET");
-      if (!process.env.BLOCKDOMAINS_VM) expect(near.retransmissions).toBe(0);
-      expect(await far.receive()).toBe("ECONNRESET");
-    });
-
     test("a TLS connection costs one packet, whatever it then carries", async () => {
       const { near, far } = await suite.lab.pair(suite[sender]);
       const hello = tlsHello(ALLOWED);
@@ -177,6 +169,31 @@ describeWith(LAB, "HTTP and TLS", () => {
     await exchange(far, near, "250 mail.example\r\n");
     await exchange(near, far, "MAIL FROM:<a@b.example>\r\n");
     expect(await suite.router.countQueued(() => exchange(near, far, "RCPT TO:<c@d.example>\r\n"))).toBe(0);
+  });
+
+  test("an unknown protocol is let go when the server sends data, though the client says no more", async () => {
+    const { near, far } = await suite.lab.pair();
+    near.send(bytes("\0 send me the file"));
+    await far.receive();
+    far.send(Buffer.alloc(500));
+    await near.receive();
+    expect(await suite.router.countQueued(() => near.send(bytes("thanks")) && far.receive())).toBe(0);
+  });
+
+  test("a request whose first segment comes last stays watched after the server's answer", async () => {
+    const { near, far } = await suite.lab.pair();
+    const request = httpRequest(ALLOWED, `/${"x".repeat(1200)}`);
+    {
+      await using _ = await suite.router.ownersTable(
+        "chain in {\ntype filter hook prerouting priority -500\nmeta length > 1000 drop\n}",
+      );
+      expect(await suite.router.countQueued(() => split(request, [1220]).map(({ data }) => near.send(data)))).toBe(1);
+    }
+    expect(await far.gather(request.length)).toEqual(request);
+    far.send(Buffer.alloc(500));
+    await near.receive();
+    near.send(httpRequest(BLOCKED));
+    expect(await near.receive()).toBe("ECONNRESET");
   });
 
   test("ports that are used again get a verdict of their own", async () => {

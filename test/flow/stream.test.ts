@@ -150,7 +150,7 @@ const halves = split(tlsHello("blocked.example", { before: 1500 }), [1000]);
 test("an unfinished hello is kept for its age limit, and then counted", () => {
   for (const [wait, outcome, forgotten] of [
     [MAX_PENDING_AGE, "block", 0],
-    [MAX_PENDING_AGE + 1, "pass", 1],
+    [MAX_PENDING_AGE + 1, "releaseOnAnswer", 1],
   ]) {
     const pipeline = new Pipeline();
     const connection = new Connection(pipeline);

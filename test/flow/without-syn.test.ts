@@ -55,7 +55,7 @@ test("an unknown protocol is let go once the server has answered, or after 16 Ki
   const talk = open();
   const line = bytes("SSH-2.0-x\r\n");
   expect([0, 0, 40].map((heard, index) => talk.send({ offset: index * line.length, data: line, heard }))).toEqual([
-    "pass",
+    "releaseOnAnswer",
     "pass",
     "release",
   ]);
@@ -63,7 +63,7 @@ test("an unknown protocol is let go once the server has answered, or after 16 Ki
   const outcomes = Array.from({ length: 17 }, (_, index) =>
     upload.send({ offset: 1000 * index, data: Buffer.alloc(1000, 0x17) }),
   );
-  expect(outcomes).toEqual([...Array(16).fill("pass"), "release"]);
+  expect(outcomes).toEqual(["releaseOnAnswer", ...Array(15).fill("pass"), "release"]);
   expect([talk, upload].map(({ pipeline }) => pipeline.inspector.flows.pending.bytes)).toEqual([0, 0]);
 });
 
@@ -122,6 +122,12 @@ test("a later request is read when its segments change places after a download",
     connection.send({ offset: first.length + offset, data, heard: 5_000_000 }),
   );
   expect(outcomes).toEqual(["pass", "block"]);
+});
+
+test("a first request whose segments change places stays watched when the server answers", () => {
+  const connection = open();
+  const pieces = split(httpRequest("a.example"), [25]).toReversed();
+  expect(pieces.map((piece) => connection.send(piece))).toEqual(["releaseOnAnswer", "watch"]);
 });
 
 test("HTTP stays watched when a segment of its body is lost while the server talks", () => {

@@ -316,6 +316,15 @@ export class Lab {
     return { near: await host.connect(via, port, "udp"), far };
   }
 
+  /** From now on the client and the router send no segment to the server twice within a test's patience. */
+  async forbidRetransmission() {
+    for (const host of [this.client, this.router]) host.sysctl("net.ipv4.tcp_early_retrans", 0);
+    for (const family of [4, 6]) {
+      await this.client.sh(`ip route add ${SERVER[family]} via ${ROUTER[family]} rto_min 100s`);
+      await this.router.sh(`ip route add ${SERVER[family]} dev wan rto_min 100s`);
+    }
+  }
+
   /** Another link between the router and the server, as a second provider or a tunnel is. FAR lies behind both. */
   async addUplink(name) {
     await this.router.sh(`ip link add ${name} type veth peer name ${name} netns ${this.server.name}
