@@ -24,11 +24,15 @@ export function checked(result: number, action: string): number {
   return result;
 }
 
-const CAP_NET_ADMIN = 12n;
+const CAP_NET_ADMIN = 12;
+
+export function hasCapability(capability: number): boolean {
+  const effective = /^CapEff:\s*(\w+)/m.exec(readFileSync("/proc/self/status", "latin1"))?.[1] ?? "0";
+  return ((BigInt(`0x${effective}`) >> BigInt(capability)) & 1n) === 1n;
+}
 
 export function hasNetAdmin(): boolean {
-  const effective = /^CapEff:\s*(\w+)/m.exec(readFileSync("/proc/self/status", "latin1"))?.[1] ?? "0";
-  return ((BigInt(`0x${effective}`) >> CAP_NET_ADMIN) & 1n) === 1n;
+  return hasCapability(CAP_NET_ADMIN);
 }
 
 /** Explains why the kernel refused a netfilter subsystem that `module` provides. */

@@ -18,6 +18,10 @@ export const libc = dlopen("libc.so.6", {
   eventfd: { args: ["u32", "i32"], returns: "i32" },
   eventfd_read: { args: ["i32", "ptr"], returns: "i32" },
   eventfd_write: { args: ["i32", "u64"], returns: "i32" },
+  prctl: { args: ["i32", "u64", "u64", "u64", "u64"], returns: "i32" },
+  capget: { args: ["ptr", "ptr"], returns: "i32" },
+  capset: { args: ["ptr", "ptr"], returns: "i32" },
+  execve: { args: ["ptr", "ptr", "ptr"], returns: "i32" },
   memfd_create: { args: ["ptr", "u32"], returns: "i32" },
 }).symbols;
 

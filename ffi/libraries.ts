@@ -1,16 +1,18 @@
 import { dlopen } from "bun:ffi";
-import { writeFileSync } from "node:fs";
+import { closeSync, readdirSync, readlinkSync, writeFileSync } from "node:fs";
 import { checked, SystemError } from "./errors.ts";
 import { cString, ENOENT, libc } from "./libc.ts";
 
 const MFD_CLOEXEC = 1;
+const RTLD_NOW = 2;
+const RTLD_GLOBAL = 0x100;
 
-/** In the order in which they depend on each other. `probe` is any symbol that the library exports. */
+/** In the order in which they depend on each other. */
 const LIBRARIES = [
-  { file: "libmnl.so.0", probe: "mnl_attr_put", debian: "libmnl0", openwrt: "libmnl" },
-  { file: "libnfnetlink.so.0", probe: "nfnl_open", debian: "libnfnetlink0", openwrt: "libnfnetlink" },
-  { file: "libnetfilter_queue.so.1", probe: "nfq_open", debian: "libnetfilter-queue1", openwrt: "libnetfilter-queue" },
-  { file: "libnetfilter_log.so.1", probe: "nflog_open", debian: "libnetfilter-log1", openwrt: "libnetfilter-log" },
+  { file: "libmnl.so.0", debian: "libmnl0", openwrt: "libmnl" },
+  { file: "libnfnetlink.so.0", debian: "libnfnetlink0", openwrt: "libnfnetlink" },
+  { file: "libnetfilter_queue.so.1", debian: "libnetfilter-queue1", openwrt: "libnetfilter-queue" },
+  { file: "libnetfilter_log.so.1", debian: "libnetfilter-log1", openwrt: "libnetfilter-log" },
 ] as const;
 
 export type LibraryFile = (typeof LIBRARIES)[number]["file"];
@@ -18,21 +20,44 @@ export type LibraryFile = (typeof LIBRARIES)[number]["file"];
 /** What a callback returns. After 0, the library would stop waiting for the answer to a setting. */
 export const NFNL_CB_CONTINUE = 1;
 
-const held: unknown[] = [];
+/** Its symbols serve the libraries that are loaded after it. */
+export function loadFromMemory(file: string, bytes: Uint8Array): void {
+  const { symbols } = dlopen("libdl.so.2", {
+    dlopen: { args: ["ptr", "i32"], returns: "ptr" },
+    dlerror: { args: [], returns: "cstring" },
+  });
+  // The descriptor stays open: the loader tells libraries apart by path, and a closed number is reused.
+  const fd = checked(libc.memfd_create(cString(file), MFD_CLOEXEC), `hold ${file} in memory`);
+  writeFileSync(fd, bytes);
+  if (symbols.dlopen(cString(`/proc/self/fd/${fd}`), RTLD_NOW | RTLD_GLOBAL) !== null) return;
+  const problem = `cannot load ${file} from memory (${symbols.dlerror()})`;
+  closeSync(fd);
+  throw new SystemError(problem, ENOENT);
+}
 
 /**
- * Loads the libraries from memory, for a program that carries its own copies. glibc then finds them by
- * SONAME on every thread. `image` returns undefined for one that is to come from the system.
+ * Loads the libraries from memory, for every thread of a program that carries its own copies. `image` returns
+ * undefined for one that is to come from the system.
  */
 export function preloadLibraries(image: (file: LibraryFile) => Uint8Array | undefined): void {
-  for (const { file, probe } of LIBRARIES) {
+  for (const { file } of LIBRARIES) {
     const bytes = image(file);
-    if (!bytes) continue;
-    // The descriptor stays open: the loader tells libraries apart by path, and a closed number is reused.
-    const fd = checked(libc.memfd_create(cString(file), MFD_CLOEXEC), `hold ${file} in memory`);
-    writeFileSync(fd, bytes);
-    held.push(dlopen(`/proc/self/fd/${fd}`, { [probe]: { args: [], returns: "void" } }));
+    if (bytes) loadFromMemory(file, bytes);
   }
+}
+
+/** Unlike glibc, musl does not know such a library by its SONAME. */
+function findPreloaded(file: string): string | undefined {
+  const holdsIt = (path: string): boolean => {
+    try {
+      return readlinkSync(path) === `/memfd:${file} (deleted)`;
+    } catch {
+      return false; // Closed since the listing.
+    }
+  };
+  return readdirSync("/proc/self/fd")
+    .map((fd) => `/proc/self/fd/${fd}`)
+    .find(holdsIt);
 }
 
 /** Defers `open` to the first use, so that a program which never binds a queue needs no library. */
@@ -40,7 +65,7 @@ function lazyLibrary<Symbols>(file: LibraryFile, open: (file: string) => { symbo
   let library: { symbols: Symbols } | undefined;
   return () => {
     try {
-      library ??= open(file);
+      library ??= open(findPreloaded(file) ?? file);
     } catch (error) {
       const names = LIBRARIES.find((entry) => entry.file === file);
       const remedy = `Install the package ${names?.debian} (Debian, Ubuntu) or ${names?.openwrt} (OpenWrt).`;

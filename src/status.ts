@@ -29,9 +29,10 @@ export type Totals = Record<keyof typeof TOTALS, number>;
 export interface Status extends Totals {
   version: string;
   pid: number;
-  state: "filtering" | "observing" | "paused" | "failing";
+  /** "degraded" filters, but without config.toml as it stands, or without a list or a file of state. */
+  state: "filtering" | "observing" | "paused" | "degraded" | "failing";
   filtering: boolean;
-  /** Why it is failing. */
+  /** Why it is failing or degraded. */
   problems: string[];
   warnings: string[];
   /** Those of the warnings that are about the machine, as `doctor` shows them. */

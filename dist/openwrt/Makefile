@@ -3,7 +3,7 @@
 include $(TOPDIR)/rules.mk
 
 PKG_NAME:=blockdomains
-PKG_VERSION:=1.0.0
+PKG_VERSION:=1.1.0
 PKG_RELEASE:=1
 PKG_LICENSE:=GPL-2.0-or-later
 
@@ -21,13 +21,18 @@ define Package/blockdomains
   CATEGORY:=Network
   SUBMENU:=Firewall
   TITLE:=Block connections by domain name
-  DEPENDS:=@(x86_64||aarch64) +libstdcpp +firewall4 +libnetfilter-queue +libnetfilter-log \
+  DEPENDS:=@(x86_64||aarch64) +libstdcpp +firewall4 \
 	+kmod-nft-queue +kmod-nfnetlink-log +kmod-nf-conntrack-netlink
 endef
 
 define Package/blockdomains/description
   Reads the name from HTTP, TLS, QUIC and DNS traffic through the netfilter queue,
   and refuses the connections whose names are on a list.
+endef
+
+# The executable asks for musl by Alpine's name, to which OpenWrt's musl answers too.
+define Package/blockdomains/extra_provides
+echo libc.musl-$(ARCH).so.1
 endef
 
 define Package/blockdomains/conffiles
@@ -52,7 +57,8 @@ endef
 
 define Package/blockdomains/postinst
 #!/bin/sh
-[ -n "$${IPKG_INSTROOT}" ] || fw4 -q reload
+[ -z "$${IPKG_INSTROOT}" ] || exit 0
+$(file <$(DIST)/openwrt/write-guard)
 exit 0
 endef
 

@@ -1,4 +1,4 @@
-/* For building and testing only: the glibc symbols that Debian's libraries need in order to load under musl. */
+/* For building and testing only: the glibc symbols that Debian's C++ library needs in order to load under musl. */
 #include <stdarg.h>
 #include <stddef.h>
 
@@ -8,13 +8,10 @@ void *memcpy(void *, const void *, size_t);
 int getentropy(void *, size_t);
 unsigned long getauxval(unsigned long);
 void abort(void);
-extern void *stdout;
 
 #define FORWARD(call) { va_list rest; va_start(rest, format); int result = call; va_end(rest); return result; }
-int __snprintf_chk(char *out, size_t size, int flag, size_t room, const char *format, ...) FORWARD(vsnprintf(out, size, format, rest))
 int __sprintf_chk(char *out, int flag, size_t room, const char *format, ...) FORWARD(vsnprintf(out, room, format, rest))
 int __fprintf_chk(void *file, int flag, const char *format, ...) FORWARD(vfprintf(file, format, rest))
-int __printf_chk(int flag, const char *format, ...) FORWARD(vfprintf(stdout, format, rest))
 void *__memcpy_chk(void *to, const void *from, size_t size, size_t room) { return memcpy(to, from, size); }
 
 unsigned long __getauxval(unsigned long type) { return getauxval(type); }

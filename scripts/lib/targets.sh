@@ -3,26 +3,32 @@
 
 sysroot() { echo "$CACHE/sysroot/$1"; }
 
-# Debian's musl, with Debian's glibc builds of the other libraries and a shim for what those miss in it.
+# compile_shim ARCH OUTPUT SOURCE...
+compile_shim() {
+  local compiler=gcc
+  [ "$1" = "$HOST_ARCH" ] || compiler=$(triplet "$1")-gcc
+  "$compiler" -shared -fPIC -nostdlib -fno-builtin -O2 -s -o "${@:2}"
+}
+
+# Debian's musl, with Debian's glibc build of the C++ library and a shim for what that misses in it.
 prepare_musl() {
-  local arch=$1 root musl library compiler=gcc loader=ld-linux-x86-64.so.2
+  local arch=$1 root musl library loader=ld-linux-x86-64.so.2
   root=$(sysroot "$arch")
   musl=$root/musl
   [ "$musl/shim.so" -nt "$ROOT/scripts/lib/musl-shim.c" ] && return
-  [ "$arch" = "$HOST_ARCH" ] || compiler=$(triplet "$arch")-gcc
   [ "$arch" = x64 ] || loader=ld-linux-aarch64.so.1
-  mkdir -p "$musl"
-  for library in libstdc++.so.6 libgcc_s.so.1 "${NETFILTER_LIBRARIES[@]}"; do
+  rm -rf "$musl" && mkdir "$musl"
+  for library in libstdc++.so.6 libgcc_s.so.1; do
     cp -L "$(find "$root/lib/" "$root/usr/lib/" -name "$library" | head -n 1)" "$musl/"
   done
-  "$compiler" -shared -fPIC -nostdlib -fno-builtin -O2 -o "$musl/shim.so" "$ROOT/scripts/lib/musl-shim.c"
+  compile_shim "$arch" "$musl/shim.so" "$ROOT/scripts/lib/musl-shim.c"
   ln -sf shim.so "$musl/$loader" # libstdc++ asks for glibc's loader by name.
 }
 
 prepare_targets() {
   local arch
   [ "$HOST_ARCH" = x64 ] || die "building all four targets needs an x86-64 machine."
-  install_packages qemu-user-static gcc gcc-aarch64-linux-gnu musl xz-utils
+  install_packages qemu-user-static gcc gcc-aarch64-linux-gnu musl patchelf xz-utils
   for arch in x64 arm64; do
     fetch_bun "$arch"
     fetch_bun "$arch-musl"

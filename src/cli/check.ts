@@ -8,7 +8,6 @@ import { Policy } from "../policy/policy.ts";
 import { fromLocalTime } from "../policy/timezone.ts";
 import { type Explanation, explain, type IsProtected } from "../rules/explain.ts";
 import { RulesInForce } from "../rules/in-force.ts";
-import { type Ban, bansStore } from "../state/bans.ts";
 import { readLineBatches } from "./input.ts";
 import { COMMON_FLAGS, LIST_FLAG, pathsOf, readRepeated } from "./options.ts";
 import { flush, print, printJson, printNote } from "./output.ts";
@@ -52,13 +51,10 @@ export const check = defineCommand({
     const isProtected: IsProtected = (from, address) =>
       protectedFrom(findProtection(lookAround().topology, inForce.config.bans.never))(from, address);
 
-    let stored: Ban[] | undefined;
-    const bans = (): Ban[] => (stored ??= bansStore(pathsOf(args).stateDir).read().bans);
-
     let status = 0;
     const answer = (typed: string): void => {
       try {
-        const result = explain(typed, { inForce, policy, groups, bans, isProtected, time });
+        const result = explain(typed, { inForce, policy, groups, isProtected, time });
         status = Math.max(status, Number(result.verdict === "blocked"));
         if (args.json) return printJson(result);
         print(describe(result));

@@ -29,9 +29,11 @@ const LOADERS: Record<string, () => Promise<unknown>> = {
   bans: async () => (await import("./bans.ts")).bans,
   password: async () => (await import("./password.ts")).password,
   doctor: async () => (await import("./doctor.ts")).doctor,
+  unhook: async () => (await import("./unhook.ts")).unhook,
   install: async () => (await import("./install.ts")).install,
   uninstall: async () => (await import("./install.ts")).uninstall,
   completion: async () => (await import("./completion.ts")).completion,
+  "offload-guard": async () => (await import("./install.ts")).offloadGuard,
   ctl: async () => (await import("./ctl.ts")).ctl,
 };
 

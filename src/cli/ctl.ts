@@ -1,8 +1,12 @@
 import { spawn } from "node:child_process";
 import { defineCommand } from "citty";
+import { hasNetAdmin } from "../../ffi/index.ts";
 import type { Paths } from "../config/config.ts";
 import { findDaemon } from "../daemon/control-socket.ts";
 import { suggest, UserError } from "../errors.ts";
+import { findOwner } from "../firewall/backends.ts";
+import { readRulesets } from "../firewall/rulesets.ts";
+import { removeAllRules } from "../firewall/unhook.ts";
 import { PATH_FLAGS, pathsOf } from "./options.ts";
 import { print, writeAll } from "./output.ts";
 import { reloadDaemon } from "./reload.ts";
@@ -15,7 +19,7 @@ function start({ config, stateDir, runDir }: Paths): Promise<number> {
   const running = findDaemon(runDir);
   if (running) return Promise.resolve(report(runDir));
   const program = Bun.isStandaloneExecutable ? [] : [...process.execArgv, Bun.main];
-  const flags = ["--syslog", "--config", config, "--state-dir", stateDir, "--run-dir", runDir];
+  const flags = ["--syslog", "--drop-privileges", "--config", config, "--state-dir", stateDir, "--run-dir", runDir];
   const child = spawn(process.execPath, [...program, "run", ...flags], {
     argv0: "blockdomains",
     cwd: "/",
@@ -38,8 +42,10 @@ async function stop({ runDir }: Paths): Promise<number> {
   if (pid) process.kill(pid, "SIGTERM");
   for (const deadline = performance.now() + STOP_PATIENCE; pid && findDaemon(runDir) === pid; await Bun.sleep(20)) {
     if (performance.now() > deadline)
-      throw new UserError(`process ${pid} does not stop. Kill it; the next start and stop clears its rules.`);
+      throw new UserError(`process ${pid} does not stop. Kill it, and run: blockdomains unhook`);
   }
+  // What a crash has left. Rules that feed a bound queue are those of a daemon with another --run-dir.
+  if (hasNetAdmin() && !findOwner(await readRulesets())) await removeAllRules();
   print(pid ? "stopped" : "blockdomains is not running");
   return 0;
 }

@@ -1,13 +1,24 @@
+import { statfsSync, statSync } from "node:fs";
 import { resolve } from "node:path";
+import { isatty } from "node:tty";
 import { defineCommand } from "citty";
+import { hasNetAdmin } from "../../ffi/index.ts";
+import { loadCarriedLibraries } from "../assets.ts";
+import { DEFAULT_CONFIG } from "../config/config.ts";
+import { formatSize } from "../config/units.ts";
 import { UserError } from "../errors.ts";
 import { takesLabelGuard } from "../firewall/flowtables.ts";
+import { findPackageManager, findRemedies, formatInstallCommand, readOsRelease } from "../install/distribution.ts";
 import { installFiles, readManifest, type Step, uninstallFiles } from "../install/installer.ts";
-import { detectInit, INIT_SYSTEMS, listFiles } from "../install/layout.ts";
-import { afterChange, NEXT_STEPS, stopService } from "../install/services.ts";
+import { detectInit, formatOffloadGuard, INIT_SYSTEMS, listFiles } from "../install/layout.ts";
+import { findUnmetNeeds } from "../install/needs.ts";
+import { afterChange, controlService, findRunningService, NEXT_STEPS } from "../install/services.ts";
 import { makeCompletions } from "./completion.ts";
+import { readLineBatches } from "./input.ts";
 import { COMMON_FLAGS } from "./options.ts";
-import { print, printNote, printResult } from "./output.ts";
+import { print, printNote, printResult, writeAll } from "./output.ts";
+
+const TMPFS = 0x01021994;
 
 const FLAGS = {
   root: { type: "string", valueHint: "DIR", description: "Work below this directory, and run no service command" },
@@ -21,11 +32,46 @@ function printSteps(steps: Step[], args: { json?: boolean; "dry-run"?: boolean }
   if (args["dry-run"]) printNote("note", "this was a dry run, and nothing was changed.");
 }
 
+async function confirm(question: string): Promise<boolean> {
+  writeAll(2, `${question} [Y/n] `);
+  for await (const lines of readLineBatches()) if (lines.length > 0) return /^(y|yes|)$/i.test(lines[0].trim());
+  return false;
+}
+
+/** Returns false if the owner wanted packages, and something is still missing. */
+async function offerPackages(mode: "yes" | "ask" | "tell"): Promise<boolean> {
+  loadCarriedLibraries();
+  const manager = findPackageManager(readOsRelease());
+  const packages = (await findUnmetNeeds()).flatMap((need) => manager.packages[need] ?? []).join(" ");
+  let isWanted = false;
+  if (packages && manager.unattended && mode !== "tell") {
+    isWanted = mode === "yes" || (await confirm(`blockdomains needs ${packages}. Install that now?`));
+    const run = (command: string, ...words: string[]): Promise<number> =>
+      Bun.spawn([...command.split(" "), ...words], { stdio: ["ignore", 2, 2] }).exited;
+    // With one feed out of reach the update fails, and the others may still serve.
+    if (isWanted && manager.update) await run(manager.update);
+    if (isWanted) await run(manager.install, ...manager.unattended, ...packages.split(" "));
+  }
+  const remedies = findRemedies(readOsRelease());
+  const unmet = await findUnmetNeeds();
+  const names = unmet.flatMap((need) => manager.packages[need] ?? []).join(" ");
+  const hint = manager.unattended && !isWanted ? ", or install again with --yes" : "";
+  if (names)
+    printNote(
+      isWanted ? "error" : "warning",
+      `packages are missing. Run "${formatInstallCommand(manager, names)}"${hint}.`,
+    );
+  for (const need of unmet)
+    if (!manager.packages[need]) printNote("warning", `a kernel module is missing. Run: ${remedies[need]}`);
+  return !(isWanted && names);
+}
+
 export const install = defineCommand({
   meta: { name: "install", description: "Install this executable, its service, manual pages and a starter config" },
   args: {
     init: { type: "enum", options: [...INIT_SYSTEMS], description: "The init system, if it is not the one recognised" },
     replace: { type: "boolean", description: "Move another program's files of the same names aside, as NAME.old" },
+    yes: { type: "boolean", alias: "y", description: "Add missing packages and kernel modules without asking" },
     ...FLAGS,
   },
   async run({ args }) {
@@ -36,25 +82,43 @@ export const install = defineCommand({
     const root = resolve(args.root ?? "/");
     const init = args.init ?? detectInit(root);
     const dryRun = args["dry-run"] === true;
-    printSteps(
-      await installFiles(
-        root,
-        init,
-        listFiles(root, init, await makeCompletions(), root === "/" && init === "openwrt" && (await takesLabelGuard())),
-        {
-          dryRun,
-          replace: args.replace === true,
-        },
-      ),
-      args,
+    const isLive = root === "/" && hasNetAdmin();
+    const isComplete =
+      !isLive || (await offerPackages(dryRun ? "tell" : args.yes ? "yes" : isatty(0) ? "ask" : "tell"));
+    const entries = listFiles(
+      root,
+      init,
+      await makeCompletions(),
+      isLive && init === "openwrt" && (await takesLabelGuard()),
     );
-    if (dryRun) return;
-    for (const problem of root === "/" ? await afterChange(init) : []) printNote("warning", problem);
+    const problems: string[] = [];
+    // What went wrong on the way to the temporary copy, which systemd's sandbox hides, no longer matters.
+    const service = isLive
+      ? await findRunningService(init, (latest) => problems.splice(0, Infinity, ...latest))
+      : undefined;
+    process.on("SIGHUP", () => {}); // A lost SSH connection does not interrupt it.
+    printSteps(await installFiles(root, init, entries, { dryRun, replace: args.replace === true, service }), args);
+    if (dryRun) return 0;
+    for (const problem of root === "/" ? [...problems, ...(await afterChange(init))] : [])
+      printNote("warning", problem);
+    if (statfsSync(process.execPath).type === TMPFS && root === "/")
+      printNote(
+        "note",
+        `${process.execPath} takes ${formatSize(statSync(process.execPath).size)} of RAM. Remove it now.`,
+      );
     if (!args.json)
       print(
-        `Installed for ${init}, to start at boot. Choose lists in /etc/blockdomains/config.toml, then run: ${NEXT_STEPS[init]}`,
+        `Installed for ${init}, to start at boot. Choose lists in ${DEFAULT_CONFIG}, then run: ${NEXT_STEPS[init]}`,
       );
+    return isComplete ? 0 : 2;
   },
+});
+
+/** For the OpenWrt packages' scripts. */
+export const offloadGuard = defineCommand({
+  meta: { name: "offload-guard", description: "Print fw4's include for this kernel and config", hidden: true },
+  args: {},
+  run: async () => writeAll(1, formatOffloadGuard("/", await takesLabelGuard())),
 });
 
 export const uninstall = defineCommand({
@@ -64,7 +128,7 @@ export const uninstall = defineCommand({
     const root = resolve(args.root ?? "/");
     const manifest = readManifest(root);
     const live = root === "/" && !args["dry-run"];
-    const problems = live ? await stopService(manifest.init) : [];
+    const problems = live ? await controlService(manifest.init, "stop") : [];
     printSteps(uninstallFiles(root, manifest, args["dry-run"] === true), args);
     for (const problem of live ? [...problems, ...(await afterChange(manifest.init))] : [])
       printNote("warning", problem);

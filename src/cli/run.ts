@@ -2,6 +2,7 @@ import { defineCommand } from "citty";
 import { loadCarriedLibraries } from "../assets.ts";
 import { resolvePaths } from "../config/config.ts";
 import { ACTIONS, FIREWALLS, MAX_WORKERS } from "../config/schema.ts";
+import { dropPrivileges } from "../daemon/privileges.ts";
 import { runService } from "../daemon/service.ts";
 import type { DaemonOptions } from "../daemon/settings.ts";
 import { logOutput } from "../events/system-log.ts";
@@ -37,10 +38,13 @@ export const run = defineCommand({
     observe: { type: "boolean", description: "Report what would be blocked, and touch no packet" },
     workers: { type: "string", valueHint: "N", description: "Queues, each with a thread of its own (1)" },
     syslog: { type: "boolean", description: "Log to /dev/log once started" },
+    quiet: { type: "boolean", description: "Write nothing to stderr but an error that ends it" },
+    "drop-privileges": { type: "boolean", description: "Give up every capability that it does not need" },
     ...PATH_FLAGS,
   },
   run({ args }) {
     logOutput.toSyslog = args.syslog === true;
+    logOutput.toStderr = args.quiet !== true;
     const overrides = {
       queue: readInteger("--queue", args.queue, 0, 65535),
       workers: readInteger("--workers", args.workers, 1, MAX_WORKERS),
@@ -48,6 +52,8 @@ export const run = defineCommand({
       action: args.action,
       fail_closed: args["fail-closed"],
     };
-    return serve({ paths: pathsOf(args), files: args._, observe: args.observe === true, overrides });
+    const options = { paths: pathsOf(args), files: args._, observe: args.observe === true, overrides };
+    if (args["drop-privileges"]) dropPrivileges(options);
+    return serve(options);
   },
 });

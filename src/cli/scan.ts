@@ -1,5 +1,6 @@
 import { openSync, readSync } from "node:fs";
 import { type ArgsDef, defineCommand } from "citty";
+import { loadConfig } from "../config/config.ts";
 import { describeError, errorCode, UserError } from "../errors.ts";
 import { toReason } from "../events/event-ring.ts";
 import { CaptureSource } from "../flow/capture-source.ts";
@@ -46,7 +47,7 @@ export const scan = defineCommand({
   args: ARGS,
   async run({ args, rawArgs }) {
     const options = { paths: pathsOf(args), files: readRepeated(rawArgs, ARGS, "list") };
-    const config = RulesInForce.readConfig(options);
+    const config = loadConfig(options.paths);
     const inForce = options.files.length > 0 ? await RulesInForce.load(options, config) : undefined;
     for (const warning of inForce?.warnings ?? []) printNote("warning", warning);
     const rules = inForce?.rules ?? { key: createFingerprintKey(), groups: [], lists: [] };

@@ -89,17 +89,20 @@ export function parseConfig(text: string, file: string): Config {
 }
 
 /** The file is optional at its usual place, and wherever acl/ or blocked/ shows that the directory was meant. */
-export function loadConfig(paths: Paths): Config {
+export function readConfigText(paths: Paths): string {
   const file = paths.config;
-  let text = "";
   try {
     if (statSync(file).size > MAX_CONFIG_BYTES) throw new Error(`it is larger than ${MAX_CONFIG_BYTES} bytes`);
-    text = decodeText(readFileSync(file));
+    return decodeText(readFileSync(file));
   } catch (error) {
     const optional =
       file === DEFAULT_CONFIG || ["acl", "blocked"].some((name) => existsSync(besideConfig(paths, name)));
     if (errorCode(error) !== "ENOENT" || !optional)
       throw new UserError(`cannot read the config ${file}: ${describeError(error)}`);
+    return "";
   }
-  return parseConfig(text, file);
+}
+
+export function loadConfig(paths: Paths): Config {
+  return parseConfig(readConfigText(paths), paths.config);
 }

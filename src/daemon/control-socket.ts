@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { tryLock } from "../../ffi/process.ts";
 import type { Operations } from "../daemon-api.ts";
 import { describeError, errorCode, UserError } from "../errors.ts";
+import { log } from "../events/system-log.ts";
 
 const MAX_REQUEST = 4096;
 /** sun_path, less its final zero. */
@@ -20,12 +21,14 @@ export function serveControl(runDir: string, operations: Operations): () => void
   if (Buffer.byteLength(unix) > MAX_SOCKET_PATH)
     throw new UserError("its path is too long for a socket; use a shorter --run-dir");
   mkdirSync(runDir, { recursive: true, mode: 0o700 });
-  const pidFile = openSync(pidFileIn(runDir), "a", 0o600);
+  const pidFile = openSync(pidFileIn(runDir), "a+", 0o600);
   // `findDaemon` holds the lock for an instant when it looks.
   if (![0, 20, 20].some((wait) => Bun.sleepSync(wait) ?? tryLock(pidFile))) {
     closeSync(pidFile);
     throw new UserError("another daemon uses that directory; give this one its own --run-dir");
   }
+  const last = Number(readFileSync(pidFile, "latin1"));
+  if (last) log.error(`process ${last} ended without stopping: it crashed, ran out of memory, hung or was killed.`);
   ftruncateSync(pidFile);
   writeSync(pidFile, `${process.pid}\n`);
   rmSync(unix, { force: true });

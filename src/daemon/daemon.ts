@@ -1,9 +1,10 @@
-import { besideConfig } from "../config/config.ts";
+import { besideConfig, parseConfig } from "../config/config.ts";
 import type { Config } from "../config/schema.ts";
 import { describeError, UserError } from "../errors.ts";
 import { EventRecorder } from "../events/recorder.ts";
 import { log } from "../events/system-log.ts";
 import type { Finding } from "../findings.ts";
+import { pruneDownloads } from "../lists/subscription.ts";
 import { Mutex } from "../mutex.ts";
 import { examineBridges } from "../network/bridges.ts";
 import { findGroups, type GroupedDevice, listDevices } from "../network/clients.ts";
@@ -13,11 +14,12 @@ import { findProtection, protectedFrom } from "../network/protection.ts";
 import { type Prefix, parsePrefix } from "../packet/address.ts";
 import { type Explanation, explain } from "../rules/explain.ts";
 import { RulesInForce } from "../rules/in-force.ts";
-import { type Ban, bansStore, isBanned } from "../state/bans.ts";
+import { isBanned } from "../state/bans.ts";
 import type { OwnNames } from "../state/names.ts";
 import type { Activity, LogEntry, Status } from "../status.ts";
 import type { WorkerPool } from "../workers/pool.ts";
 import { Exemptions } from "./exemptions.ts";
+import { readCurrentConfig, storeLastConfig } from "./last-config.ts";
 import { ListUpdater } from "./list-updater.ts";
 import { type Inputs, PacketFilter, type Parts } from "./packet-filter.ts";
 import { type DaemonOptions, type Filter, reloadFilter, resolveFilter } from "./settings.ts";
@@ -26,10 +28,8 @@ import { WarningLog } from "./warning-log.ts";
 
 /** After the workers' first word of a verdict, so that a busy filter wakes this thread ten times a second at most. */
 const EVENT_DELAY = 100;
-
-function readBans({ paths, legacy }: DaemonOptions): Ban[] {
-  return legacy ? [] : bansStore(paths.stateDir).read().bans;
-}
+/** Seconds between looks at a list that could not be read. Its disk may be mounted later than we start. */
+const RETRY_PERIOD = 5;
 
 /** The running filter. Every change of lists, state, network or time ends in `apply`, which brings the rest in line. */
 export class Daemon {
@@ -48,19 +48,21 @@ export class Daemon {
   private readonly applying = new Mutex();
   private filter: Filter;
   private inForce: RulesInForce;
-  private bans: Ban[];
+  /** Why config.toml is not the config in force, since the start. */
+  private configProblem: string | undefined;
+  private checks = 0;
   private reloadFailures = 0;
   /** Why the lists in force are not those on disk. */
   private reloadError: string | undefined;
 
-  constructor(parts: Parts, filter: Filter, inForce: RulesInForce) {
+  constructor(parts: Parts, filter: Filter, inForce: RulesInForce, configProblem?: string) {
     const { options, pool } = parts;
     this.network = parts.network;
     this.options = options;
     this.filter = filter;
     this.inForce = inForce;
     this.pool = pool;
-    this.bans = readBans(options);
+    this.configProblem = configProblem;
     this.recorder = new EventRecorder(this.network, options.observe);
     this.updater = new ListUpdater({
       exempt: (host, duration) => this.exempt(host, duration),
@@ -77,6 +79,7 @@ export class Daemon {
 
   async start(): Promise<void> {
     await this.packetFilter.start();
+    for (const omission of this.omissions) log.error(omission);
     for (const warning of this.warnings) log.warn(warning);
   }
 
@@ -104,6 +107,7 @@ export class Daemon {
       pool,
       firewall,
       isPaused: this.packetFilter.policy.conditions.paused,
+      omissions: this.omissions,
       findings: this.examine(),
       warnings,
       reloadError,
@@ -135,7 +139,6 @@ export class Daemon {
       inForce,
       policy: this.packetFilter.policy,
       groups: client ? findGroups(client, inForce.rules.groups, network) : 0,
-      bans: () => this.bans,
       isProtected: protectedFrom(findProtection(network.topology, inForce.config.bans.never)),
       time: Date.now(),
     });
@@ -147,11 +150,12 @@ export class Daemon {
       const { options } = this;
       let inForce: RulesInForce;
       let wanted: Filter;
+      let text: string;
       try {
-        const config = RulesInForce.readConfig(options);
+        text = readCurrentConfig(options);
+        const config = parseConfig(text, options.paths.config);
         wanted = resolveFilter(config, options);
-        inForce = await RulesInForce.load(options, config, this.inForce);
-        this.bans = readBans(options);
+        inForce = await RulesInForce.load(options, config, { earlier: this.inForce });
       } catch (error) {
         this.reloadFailures++;
         this.reloadError = `the reload failed, and the old lists stay in force: ${describeError(error)}`;
@@ -159,15 +163,34 @@ export class Daemon {
         throw new UserError(this.reloadError);
       }
       this.reloadError = undefined;
+      this.configProblem = undefined;
       const { filter, deferred } = reloadFilter(this.filter, wanted);
       if (deferred.length > 0 && !options.observe)
         log.warn(`a restart is needed for the new filter.${deferred.join(", filter.")}`);
       this.filter = filter;
       this.adopt(inForce);
       await this.apply();
+      if (deferred.length === 0) await this.noteWorkingConfig(text);
+      for (const omission of this.omissions) log.error(omission);
       for (const warning of this.warnings) log.warn(warning);
       log.info(`reloaded: ${inForce.ruleCount} rules`);
     });
+  }
+
+  /** The daemon runs on exactly this text. */
+  async noteWorkingConfig(text: string): Promise<void> {
+    const { options } = this;
+    await storeLastConfig(options, text);
+    if (options.files.length > 0) return;
+    try {
+      pruneDownloads(
+        options.paths.stateDir,
+        this.inForce.lists.map(({ source }) => source),
+        Date.now(),
+      );
+    } catch (error) {
+      log.warn(`old downloads were not removed: ${describeError(error)}`);
+    }
   }
 
   /** Resolves when the loads that have been asked for so far are done. */
@@ -178,14 +201,12 @@ export class Daemon {
   /** After `block`, `pause`, `ban` and their kin. */
   rereadState(): Promise<void> {
     return this.loading.run(() => {
-      const inForce = this.inForce.withFreshState();
-      this.bans = readBans(this.options);
-      this.inForce = inForce;
+      this.inForce = this.inForce.withFreshState();
       return this.apply();
     });
   }
 
-  /** Takes up one subscription's copy, whatever state the config and the other lists are in. */
+  /** Takes up one list, whatever state the config and the other lists are in. */
   rereadList(path: string): Promise<void> {
     return this.loading.run(async () => {
       const inForce = await this.inForce.withFreshList(path);
@@ -195,7 +216,7 @@ export class Daemon {
       if (!fresh) return;
       this.inForce = inForce;
       await this.apply();
-      log.info(`list ${fresh.source.name} was updated: ${fresh.rules} rules`);
+      if (!fresh.failure) log.info(`list ${fresh.source.name} was updated: ${fresh.rules} rules`);
     });
   }
 
@@ -219,6 +240,8 @@ export class Daemon {
     this.updater.check();
     this.recorder.check();
     this.warningLog.note(this.examine(), this.pool);
+    if (++this.checks % RETRY_PERIOD === 0 && !this.loading.isBusy)
+      for (const { source, failure } of this.inForce.lists) if (failure) this.rereadList(source.path).catch(() => {});
     if (this.applying.isBusy) return;
     void (this.packetFilter.isBehind(this.gatherInputs()) ? this.apply() : this.packetFilter.followRequirements());
   }
@@ -229,7 +252,13 @@ export class Daemon {
 
   private get banned(): Prefix[] {
     const now = Date.now();
-    return this.bans.filter((ban) => isBanned(ban, now)).map(({ address }) => parsePrefix(address) as Prefix);
+    return this.inForce.bans.filter((ban) => isBanned(ban, now)).map(({ address }) => parsePrefix(address) as Prefix);
+  }
+
+  /** What the owner has asked for, and we filter without. */
+  private get omissions(): string[] {
+    const files = [...this.inForce.unreadable.values()].map((failure) => `it runs without a file: ${failure}`);
+    return this.configProblem ? [this.configProblem, ...files] : files;
   }
 
   /** About the lists and bans. */

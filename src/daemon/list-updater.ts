@@ -1,6 +1,7 @@
 import { formatDuration } from "../config/units.ts";
 import { describeError } from "../errors.ts";
 import { log } from "../events/system-log.ts";
+import { RetryLater } from "../lists/download.ts";
 import type { LoadedList } from "../lists/load.ts";
 import { isSubscribed, nextAttemptIn, readRecord, type Subscribed, updateSubscription } from "../lists/subscription.ts";
 import { whileExempt } from "./exemptions.ts";
@@ -10,12 +11,32 @@ export interface ListUpdaterHooks {
   onChecked(source: Subscribed): Promise<void>;
 }
 
-/** Fetches each subscription when it is due, one at a time. It counts on the monotonic clock, which does not jump. */
+/** Times are on the monotonic clock. */
+interface Entry {
+  source: Subscribed;
+  hasCopy: boolean;
+  due: number;
+  /** From the server's Retry-After. */
+  notBefore: number;
+  failures: number;
+}
+
+/** When the wall clock moves this far against the monotonic one, it has been set, or the machine has slept. */
+const CLOCK_JUMP = 60_000;
+
+function findDueTime(source: Subscribed, hasCopy: boolean): number {
+  // A check that lies in the future, or none, says nothing about the copy's age.
+  const age = Date.now() - Date.parse(readRecord(source).checked ?? "");
+  return performance.now() + (hasCopy && age >= 0 ? nextAttemptIn(source.subscription, 0, Math.random()) - age : 0);
+}
+
+/** Fetches each subscription when it is due, one at a time. */
 export class ListUpdater {
-  private schedule = new Map<string, { source: Subscribed; due: number; failures: number }>();
+  private schedule = new Map<string, Entry>();
   private readonly hooks: ListUpdaterHooks;
   private readonly stopping = new AbortController();
   private running: Promise<void> | undefined;
+  private clockOffset = Date.now() - performance.now();
 
   constructor(hooks: ListUpdaterHooks) {
     this.hooks = hooks;
@@ -27,23 +48,25 @@ export class ListUpdater {
     for (const { source, modified } of lists) {
       if (!isSubscribed(source)) continue;
       const known = earlier.get(source.path);
-      // A check that lies in the future, or none, says nothing about the copy's age.
-      const age = Date.now() - Date.parse(readRecord(source).checked ?? "");
-      const wait = modified !== undefined && age >= 0 ? nextAttemptIn(source.subscription, 0, Math.random()) - age : 0;
+      const hasCopy = modified !== undefined;
       const keep =
-        known?.source.subscription.refresh === source.subscription.refresh &&
-        (modified !== undefined || known.failures > 0);
+        known?.source.subscription.refresh === source.subscription.refresh && (hasCopy || known.failures > 0);
       this.schedule.set(
         source.path,
-        keep ? Object.assign(known, { source }) : { source, due: performance.now() + wait, failures: 0 },
+        keep
+          ? Object.assign(known, { source, hasCopy })
+          : { source, hasCopy, due: findDueTime(source, hasCopy), notBefore: known?.notBefore ?? 0, failures: 0 },
       );
     }
   }
 
   check(): void {
     if (this.running || this.stopping.signal.aborted) return;
-    const [entry] = [...this.schedule.values()].sort((a, b) => a.due - b.due);
-    if (!entry || entry.due > performance.now()) return;
+    this.followClock();
+    const [entry] = [...this.schedule.values()]
+      .filter(({ due, notBefore }) => Math.max(due, notBefore) <= performance.now())
+      .sort((a, b) => a.due - b.due);
+    if (!entry) return;
     this.running = this.refresh(entry).finally(() => {
       this.running = undefined;
     });
@@ -54,7 +77,16 @@ export class ListUpdater {
     await Promise.race([this.running, Bun.sleep(this.running ? 500 : 0)]);
   }
 
-  private async refresh(entry: { source: Subscribed; due: number; failures: number }): Promise<void> {
+  /** A router boots in the past, where its copies seem fresh and every certificate is not yet valid. */
+  private followClock(): void {
+    const offset = Date.now() - performance.now();
+    if (Math.abs(offset - this.clockOffset) < CLOCK_JUMP) return;
+    this.clockOffset = offset;
+    for (const entry of this.schedule.values())
+      Object.assign(entry, { due: findDueTime(entry.source, entry.hasCopy), failures: 0 });
+  }
+
+  private async refresh(entry: Entry): Promise<void> {
     const { source } = entry;
     const { signal } = this.stopping;
     let failure: string | undefined;
@@ -62,12 +94,15 @@ export class ListUpdater {
       await whileExempt(this.hooks.exempt, source.subscription.timeout, (beforeHost) =>
         updateSubscription(source, { beforeHost, signal }),
       );
+      entry.hasCopy = true;
       await this.hooks.onChecked(source);
     } catch (error) {
       failure = describeError(error);
+      if (error instanceof RetryLater) entry.notBefore = performance.now() + error.wait;
     }
     entry.failures = failure === undefined ? 0 : entry.failures + 1;
-    const wait = nextAttemptIn(source.subscription, entry.failures, Math.random());
+    const backoff = nextAttemptIn(source.subscription, entry.failures, Math.random());
+    const wait = Math.max(backoff, entry.notBefore - performance.now());
     entry.due = performance.now() + wait;
     if (failure !== undefined && !signal.aborted)
       log.warn(`list ${source.name} was not updated: ${failure}. Trying again in ${formatDuration(wait)}.`);

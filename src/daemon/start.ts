@@ -1,6 +1,8 @@
+import { resolve } from "node:path";
 import { findBinder, hasNetAdmin } from "../../ffi/index.ts";
+import { parseConfig } from "../config/config.ts";
 import { UserError } from "../errors.ts";
-import { refuseIfOwned } from "../firewall/backends.ts";
+import { findOwner } from "../firewall/backends.ts";
 import { Firewall } from "../firewall/firewall.ts";
 import { readRulesets } from "../firewall/rulesets.ts";
 import { Network } from "../network/network.ts";
@@ -8,6 +10,7 @@ import { RulesInForce } from "../rules/in-force.ts";
 import { WorkerPool } from "../workers/pool.ts";
 import { createWatchdog } from "../workers/watchdog.ts";
 import { Daemon } from "./daemon.ts";
+import { findFallbackConfig, readCurrentConfig } from "./last-config.ts";
 import { type DaemonOptions, type Filter, requirementsOf, resolveFilter } from "./settings.ts";
 
 function refuseIfBound({ queue, workers }: Filter, { observe, legacy }: DaemonOptions): void {
@@ -19,23 +22,29 @@ function refuseIfBound({ queue, workers }: Filter, { observe, legacy }: DaemonOp
   }
 }
 
-/** Resolves once packets are being judged. If it fails, it leaves no rule of its own behind. */
-export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
+/** If it fails, it leaves no rule and no thread of its own behind. */
+async function startOn(
+  text: string,
+  options: DaemonOptions,
+  network: Network,
+  configProblem?: string,
+): Promise<Daemon> {
   const { observe } = options;
-  const config = RulesInForce.readConfig(options);
+  const config = parseConfig(text, options.paths.config);
   const wanted = resolveFilter(config, options);
   const filter = observe ? { ...wanted, workers: 1, fail_closed: false } : wanted;
   if (!hasNetAdmin()) throw new UserError("filtering needs root, or the capability CAP_NET_ADMIN. Run it with sudo.");
   const watchdog = filter.fail_closed || observe ? undefined : createWatchdog();
   const pool = new WorkerPool(filter.queue, filter.workers, { observe, failClosed: filter.fail_closed, watchdog });
-  const network = new Network();
 
   // Rules that bypass an unbound queue do no harm, so they go in while the lists load. Fail-closed ones must wait.
-  const loading = RulesInForce.load(options, config);
+  const named = options.files.map((file) => resolve(file));
+  const loading = RulesInForce.load(options, config, { tolerates: (path) => !named.includes(path) });
   const installFirewall = async (): Promise<Firewall | undefined> => {
     if (filter.fail_closed) await loading;
     const rulesets = filter.firewall === "none" ? undefined : await readRulesets();
-    if (rulesets) refuseIfOwned(rulesets);
+    const owner = rulesets && findOwner(rulesets);
+    if (owner) throw new UserError(`${owner}, which owns the blockdomains firewall rules. Stop it first.`);
     refuseIfBound(filter, options);
     return (
       rulesets && Firewall.install(filter.firewall, requirementsOf(filter, config, observe, network.topology), rulesets)
@@ -44,11 +53,30 @@ export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
   const installing = installFirewall();
   try {
     const [inForce, firewall] = await Promise.all([loading, installing]);
-    const daemon = new Daemon({ options, pool, network, firewall }, filter, inForce);
+    const daemon = new Daemon({ options, pool, network, firewall }, filter, inForce, configProblem);
     await daemon.start();
     return daemon;
   } catch (error) {
     await installing.then((firewall) => firewall?.remove()).catch(() => {});
+    pool.terminate();
     throw error;
+  }
+}
+
+/** Resolves once packets are being judged: by config.toml or, if that fails, by the last config that worked. */
+export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
+  const network = new Network();
+  let text: string | undefined;
+  try {
+    text = readCurrentConfig(options);
+    const daemon = await startOn(text, options, network);
+    await daemon.noteWorkingConfig(text);
+    return daemon;
+  } catch (error) {
+    const fallback = findFallbackConfig(options);
+    if (!(error instanceof UserError) || !fallback || fallback.text === text) throw error;
+    const source = fallback.isStored ? "the last config that worked" : "no config, and only the lists in blocked/";
+    const problem = `it runs on ${source}: ${error.message.replaceAll("\n", " ")}`;
+    return startOn(fallback.text, options, network, problem).catch(() => Promise.reject(error));
   }
 }

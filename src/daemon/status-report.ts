@@ -20,6 +20,7 @@ export interface StatusFacts {
   /** Undefined when the rules are the owner's. */
   firewall: FirewallReport | undefined;
   isPaused: boolean;
+  omissions: string[];
   findings: Finding[];
   warnings: string[];
   reloadError: string | undefined;
@@ -55,9 +56,10 @@ export function reportStatus(facts: StatusFacts): Status {
   const { pool, filter, firewall, inForce, options, findings } = facts;
   const now = Date.now();
   const present = (texts: (string | false | undefined)[]): string[] => texts.filter((text) => typeof text === "string");
-  const problems = present([!pool.isWorking && "a packet worker is not running", firewall?.problem]);
-  const state =
-    problems.length > 0 ? "failing" : options.observe ? "observing" : facts.isPaused ? "paused" : "filtering";
+  const faults = present([!pool.isWorking && "a packet worker is not running", firewall?.problem]);
+  const problems = [...faults, ...facts.omissions];
+  const mode = options.observe ? "observing" : facts.isPaused ? "paused" : "filtering";
+  const state = faults.length > 0 ? "failing" : problems.length > 0 ? "degraded" : mode;
   const verdicts = PROTOCOLS.map((protocol, index) => [
     protocol,
     { allowed: pool.total(verdictCounter(index, false)), blocked: pool.total(verdictCounter(index, true)) },

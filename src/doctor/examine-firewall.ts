@@ -1,24 +1,18 @@
-import { readTopology } from "../../ffi/route.ts";
 import type { Config } from "../config/schema.ts";
-import { requirementsOf } from "../daemon/settings.ts";
 import { describeError } from "../errors.ts";
 import { type Finding, ok, problem, warning } from "../findings.ts";
-import { createBackends, findOurRules, findTarget, findWorkingBackend } from "../firewall/backends.ts";
+import { createBackends, findOurRules, findTarget } from "../firewall/backends.ts";
 import { examineOwnersRules } from "../firewall/examine-rules.ts";
 import { type Rulesets, readRulesets } from "../firewall/rulesets.ts";
 import { hex, LABEL_BITS, markBits } from "../firewall/state-bits.ts";
 import { chooseState, type StateChoice } from "../firewall/state-choice.ts";
+import type { Remedies } from "../install/distribution.ts";
+import { probeFirewall } from "../install/needs.ts";
 import type { Status } from "../status.ts";
-import type { Remedies } from "./distribution.ts";
 
-/** Asks the kernel whether it would take our rules, and where it would keep the state. */
 async function probe(config: Config, rulesets: Rulesets, remedies: Remedies): Promise<[Finding, StateChoice?]> {
-  const { filter } = config;
-  const requirements = requirementsOf(filter, config, false, readTopology());
   try {
-    const found = await findWorkingBackend(filter.firewall, requirements, rulesets, (backend, plan) =>
-      backend.probe(plan),
-    );
+    const found = await probeFirewall(config, rulesets);
     return [ok("firewall", `${found.backend.name} works`), found.state];
   } catch (error) {
     return [problem("firewall", describeError(error).replaceAll("\n", " "), `Run: ${remedies.firewall}`)];

@@ -1,5 +1,4 @@
-import { Conntrack } from "../../ffi/conntrack.ts";
-import { findBinder, hasNetAdmin, Queue } from "../../ffi/index.ts";
+import { findBinder, hasNetAdmin } from "../../ffi/index.ts";
 import { netfilterQueue } from "../../ffi/libraries.ts";
 import { readTopology } from "../../ffi/route.ts";
 import { loadConfig, type Paths, parseConfig } from "../config/config.ts";
@@ -7,13 +6,14 @@ import type { Config } from "../config/schema.ts";
 import { callDaemon, NotRunning } from "../daemon/control-socket.ts";
 import { describeError } from "../errors.ts";
 import { type Finding, ok, problem, warning } from "../findings.ts";
+import { findRemedies, type Remedies, readOsRelease } from "../install/distribution.ts";
+import { PROBES } from "../install/needs.ts";
 import { type ListReport, reportList } from "../lists/report.ts";
 import { examineBridges } from "../network/bridges.ts";
 import { examineConntrackTable } from "../network/conntrack-table.ts";
 import { RulesInForce } from "../rules/in-force.ts";
 import { namesStore } from "../state/names.ts";
 import type { Status } from "../status.ts";
-import { findRemedies, type Remedies, readOsRelease } from "./distribution.ts";
 import { examineFirewall } from "./examine-firewall.ts";
 
 /** The error's own remedy is for any distribution. */
@@ -71,6 +71,7 @@ function examineDaemon(status: Status): Finding[] {
   const remedies = {
     paused: "Run: blockdomains resume",
     observing: "Run it without --observe.",
+    degraded: "Mend that, and run: blockdomains reload",
     failing: "Read its log, and restart it.",
   };
   return [
@@ -93,15 +94,14 @@ function examineDaemon(status: Status): Finding[] {
 }
 
 async function examineKernel(queue: number, status: Status | undefined, remedies: Remedies): Promise<Finding[]> {
-  let spare = 65535;
-  while (findBinder("queue", spare)) spare--;
   const findings = [
-    await attempt("modules", "the kernel has nfnetlink_queue", remedies.queueModule, () =>
-      new Queue(spare, () => {}).close(),
-    ),
+    await attempt("modules", "the kernel has nfnetlink_queue", remedies.queueModule, PROBES.queueModule),
   ];
-  const conntrack = await attempt("modules", "the kernel has nf_conntrack_netlink", remedies.conntrackModule, () =>
-    new Conntrack().select(() => false),
+  const conntrack = await attempt(
+    "modules",
+    "the kernel has nf_conntrack_netlink",
+    remedies.conntrackModule,
+    PROBES.conntrackModule,
   );
   findings.push(
     conntrack.result === "ok"

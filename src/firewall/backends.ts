@@ -18,7 +18,7 @@ export function createBackends(choice = "auto"): Backend[] {
 }
 
 /** The rules of ours that a back end holds; "" also if its tool has failed. */
-export function findOurRules(backend: Backend, rulesets: Rulesets): string {
+export function findOurRules(backend: Pick<Backend, "describe">, rulesets: Rulesets): string {
   try {
     return backend.describe(rulesets);
   } catch {
@@ -33,17 +33,15 @@ export function findTarget(rules: string): { kind: "queue" | "log"; number: numb
   return queue || group ? { kind: queue ? "queue" : "log", number: Number(queue ?? group) } : undefined;
 }
 
-/** Call it before binding: rules that feed a bound queue belong to a filter that is alive. */
-export function refuseIfOwned(rulesets: Rulesets): void {
+/** Rules that feed a bound queue belong to a filter that is alive. This says which, in words. */
+export function findOwner(rulesets: Rulesets): string | undefined {
   for (const backend of createBackends()) {
     const target = findTarget(findOurRules(backend, rulesets));
     const binder = target && findBinder(target.kind, target.number);
-    if (!binder) continue;
-    const what = target.kind === "log" ? "log group" : "queue";
-    throw new UserError(
-      `${what} ${target.number} is already bound by ${binder}, which owns the blockdomains firewall rules. Stop it first.`,
-    );
+    if (binder)
+      return `${target.kind === "log" ? "log group" : "queue"} ${target.number} is already bound by ${binder}`;
   }
+  return undefined;
 }
 
 export function completePlan(requirements: Requirements, { bits }: StateChoice, rulesets: Rulesets): Plan {

@@ -4,7 +4,6 @@ import {
   existsSync,
   lstatSync,
   mkdirSync,
-  readFileSync,
   readlinkSync,
   realpathSync,
   renameSync,
@@ -18,6 +17,7 @@ import * as v from "valibot";
 import { UserError } from "../errors.ts";
 import { replaceFile, writeFailure } from "../state/files.ts";
 import { Store } from "../state/store.ts";
+import { identifyFile, PLACEHOLDER, placeExecutable, type RunningService } from "./executable.ts";
 import { type Entry, INIT_SYSTEMS, type InitSystem } from "./layout.ts";
 
 const MANIFEST = "/usr/share/blockdomains/installed.json";
@@ -38,22 +38,15 @@ export interface Step {
   note?: string;
 }
 
-function digest(content: Buffer): string {
-  return createHash("sha256").update(content).digest("hex");
-}
-
-function identify({ content, target }: Entry): string {
-  return content ? digest(content) : target ? `-> ${target}` : "directory";
+function identify({ content, source, target }: Entry): string {
+  if (content) return createHash("sha256").update(content).digest("hex");
+  return source ? identifyFile(source) : target ? `-> ${target}` : "directory";
 }
 
 function identifyExisting(path: string): string | undefined {
   const stats = lstatSync(path, { throwIfNoEntry: false });
   if (!stats) return undefined;
-  return stats.isSymbolicLink()
-    ? `-> ${readlinkSync(path)}`
-    : stats.isFile()
-      ? digest(readFileSync(path))
-      : "directory";
+  return stats.isSymbolicLink() ? `-> ${readlinkSync(path)}` : stats.isFile() ? identifyFile(path) : "directory";
 }
 
 /** An absolute link inside a root, such as /lib -> /usr/lib, would lead to this machine's own files. */
@@ -67,15 +60,15 @@ function locate(root: string, path: string): string {
   return full;
 }
 
-function planStep(root: string, entry: Entry, manifest: Manifest, replace: boolean): Step {
+function planStep(root: string, entry: Entry, identity: string, manifest: Manifest, replace: boolean): Step {
   const path = locate(root, entry.path);
   const existing = identifyExisting(path);
-  if (existing === undefined && entry.target && entry.path in manifest.files)
+  if (existing === undefined && entry.enables && entry.path in manifest.files)
     return { action: "keep", path, note: "you have turned off the start at boot" };
   if (existing === undefined) return { action: "create", path };
-  if (existing === identify(entry)) return { action: "unchanged", path };
+  if (existing === identity) return { action: "unchanged", path };
   if (entry.starter) return { action: "keep", path, note: "yours" };
-  if (existing === manifest.files[entry.path]) return { action: "update", path };
+  if (existing === manifest.files[entry.path] || existing === PLACEHOLDER) return { action: "update", path };
   if (replace && identifyExisting(`${path}.old`) !== undefined)
     throw new UserError(`${path}.old is in the way. Move it, and try again.`);
   if (replace) return { action: "replace", path, note: `the other is now ${basename(path)}.old` };
@@ -94,15 +87,21 @@ function makeDirectory(root: string, path: string, made: string[]): void {
   made.push(path);
 }
 
-async function place(root: string, entry: Entry, { action, path }: Step, made: string[]): Promise<void> {
-  const { content, target, executable } = entry;
-  makeDirectory(root, content || target ? dirname(entry.path) : entry.path, entry.starter ? [] : made);
+async function place(
+  root: string,
+  entry: Entry,
+  { action, path }: Step,
+  made: string[],
+  service?: RunningService,
+): Promise<void> {
+  const { content, source, target, executable } = entry;
+  makeDirectory(root, content || source || target ? dirname(entry.path) : entry.path, entry.starter ? [] : made);
   if (action === "replace") renameSync(path, `${path}.old`);
   if (target) {
     rmSync(path, { force: true });
     symlinkSync(target, path);
   }
-  // Through a rename, since a running executable cannot be written to.
+  if (source) await placeExecutable(source, path, service);
   if (content)
     await replaceFile(path, (temporary) =>
       writeFile(temporary, content).then(() => chmod(temporary, executable ? 0o755 : 0o644)),
@@ -114,12 +113,14 @@ export async function installFiles(
   root: string,
   init: InitSystem,
   entries: Entry[],
-  { dryRun, replace }: { dryRun: boolean; replace: boolean },
+  { dryRun, replace, service }: { dryRun: boolean; replace: boolean; service?: RunningService },
 ): Promise<Step[]> {
   const store = new Store(locate(root, MANIFEST), Schema);
   const manifest = { ...store.read(), init };
-  const steps = entries.map((entry) => planStep(root, entry, manifest, replace));
+  const identities = entries.map(identify);
+  const steps = entries.map((entry, index) => planStep(root, entry, identities[index], manifest, replace));
   if (dryRun) return steps;
+  const record = (): Promise<unknown> => store.update((content) => Object.assign(content, structuredClone(manifest)));
   let path = root;
   try {
     mkdirSync(root, { recursive: true });
@@ -127,15 +128,16 @@ export async function installFiles(
     for (const [index, entry] of entries.entries()) {
       const step = steps[index];
       path = step.path;
-      if (step.action !== "keep" && step.action !== "unchanged") await place(root, entry, step, manifest.directories);
-      if (step.action !== "keep" && !entry.starter) manifest.files[entry.path] = identify(entry);
+      if (step.action !== "keep" && step.action !== "unchanged")
+        await place(root, entry, step, manifest.directories, service);
+      if (step.action !== "keep" && !entry.starter) manifest.files[entry.path] = identities[index];
+      // After each change, so that a later `install` knows the file for ours, however this one ends.
+      if (step.action !== "unchanged") await record();
     }
   } catch (error) {
     throw error instanceof UserError ? error : writeFailure(path, error);
-  } finally {
-    // Also after a failure, so that uninstall can clear up.
-    if (Object.keys(manifest.files).length > 0) await store.update((content) => Object.assign(content, manifest));
   }
+  await record();
   return steps;
 }
 
@@ -151,7 +153,8 @@ export function uninstallFiles(root: string, { files, directories }: Manifest, d
     const path = locate(root, name);
     const existing = identifyExisting(path);
     if (existing === undefined) return [];
-    if (existing !== identity) return [{ action: "keep", path, note: "you have changed it" }];
+    if (existing !== identity && existing !== PLACEHOLDER)
+      return [{ action: "keep", path, note: "you have changed it" }];
     const note = existsSync(`${path}.old`) ? `what it replaced is still there, as ${basename(path)}.old` : undefined;
     return [{ action: "remove", path, note }];
   });

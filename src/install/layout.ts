@@ -1,4 +1,4 @@
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { readAsset } from "../assets.ts";
 import { DEFAULT_CONFIG, isOpenWrt, loadConfig, resolvePaths } from "../config/config.ts";
@@ -8,11 +8,14 @@ import { LABEL_BITS, markBits } from "../firewall/state-bits.ts";
 export const INIT_SYSTEMS = ["systemd", "openwrt", "sysv"] as const;
 export type InitSystem = (typeof INIT_SYSTEMS)[number];
 
-/** A file with `content`, a symbolic link to `target`, or a directory. Paths are absolute, below the root. */
+/** A file with `content`, a copy of the executable at `source`, a symbolic link to `target`, or a directory. Paths are absolute, below the root. */
 export interface Entry {
   path: string;
   content?: Buffer;
+  source?: string;
   target?: string;
+  /** A link that starts the service at boot. The owner turns that off by removing it. */
+  enables?: boolean;
   executable?: boolean;
   /** It is the owner's from the start: never replaced, and never removed. */
   starter?: boolean;
@@ -34,27 +37,35 @@ function shipped(path: string, source: string, more: Partial<Entry> = {}): Entry
   return { path, content: readAsset(`dist/${source}`), ...more };
 }
 
+function readMarkMask(root: string): number | undefined {
+  try {
+    return loadConfig(resolvePaths({ config: join(root, DEFAULT_CONFIG) })).filter.mark_mask;
+  } catch {
+    return undefined; // There is no config yet, or one with a slip. The daemon warns of a guard that does not fit.
+  }
+}
+
 /**
  * An include that fails takes the whole firewall with it, so the guard for labels is there only if this very kernel
  * has taken it. A sysupgrade removes the file. The guard for marks has the bits of the config's mark_mask.
  */
-function offloadGuard(root: string, hasLabels: boolean): Entry {
-  const config = join(root, DEFAULT_CONFIG);
-  const mask = existsSync(config) ? loadConfig(resolvePaths({ config })).filter.mark_mask : undefined;
+export function formatOffloadGuard(root: string, hasLabels: boolean): string {
+  const mask = readMarkMask(root);
   const [usual, marks, labels] = [markBits(), markBits(mask), LABEL_BITS].map((bits) =>
     guardCommand("inet fw4 forward", bits),
   );
   const text = readAsset("dist/openwrt/90-blockdomains.nft").toString();
-  return { path: FW4_INCLUDE, content: Buffer.from(text.replace(usual, hasLabels ? `${marks}\n${labels}` : marks)) };
+  return text.replace(usual, hasLabels ? `${marks}\n${labels}` : marks);
 }
 
 function serviceFiles(root: string, init: InitSystem, hasLabels: boolean): Entry[] {
-  const start = (path: string): Entry => ({ path, target: "../init.d/blockdomains" });
+  const start = (path: string): Entry => ({ path, target: "../init.d/blockdomains", enables: true });
   if (init === "systemd") {
     const unit = "/etc/systemd/system/blockdomains.service";
     return [
       shipped(unit, "systemd/blockdomains.service"),
-      { path: "/etc/systemd/system/multi-user.target.wants/blockdomains.service", target: unit },
+      shipped("/etc/systemd/system/blockdomains-unhook.service", "systemd/blockdomains-unhook.service"),
+      { path: "/etc/systemd/system/multi-user.target.wants/blockdomains.service", target: unit, enables: true },
     ];
   }
   if (init === "sysv") {
@@ -69,7 +80,7 @@ function serviceFiles(root: string, init: InitSystem, hasLabels: boolean): Entry
     start("/etc/rc.d/K89blockdomains"),
     shipped("/etc/config/blockdomains", "openwrt/blockdomains.config", { starter: true }),
     shipped("/lib/upgrade/keep.d/blockdomains", "openwrt/blockdomains.keep"),
-    offloadGuard(root, hasLabels),
+    { path: FW4_INCLUDE, content: Buffer.from(formatOffloadGuard(root, hasLabels)) },
   ];
 }
 
@@ -88,7 +99,7 @@ export function listFiles(
     { path: "/usr/share/fish/vendor_completions.d/blockdomains.fish", content: Buffer.from(completions.fish) },
   ];
   return [
-    { path: "/usr/sbin/blockdomains", content: readFileSync(process.execPath), executable: true, essential: true },
+    { path: "/usr/sbin/blockdomains", source: process.execPath, essential: true },
     { path: "/usr/sbin/blockdomainsctl", target: "blockdomains", essential: true },
     shipped(DEFAULT_CONFIG, "config/config.toml", { starter: true }),
     { path: "/etc/blockdomains/acl", starter: true },

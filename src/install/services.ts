@@ -1,9 +1,14 @@
 import { existsSync } from "node:fs";
+import { resolvePaths } from "../config/config.ts";
+import { findDaemon } from "../daemon/control-socket.ts";
 import { describeError } from "../errors.ts";
 import { runTool } from "../firewall/tool.ts";
+import type { RunningService } from "./executable.ts";
 import type { InitSystem } from "./layout.ts";
 
 const SCRIPT = "/etc/init.d/blockdomains";
+/** Of 100 ms each: longer than procd gives a daemon to stop. */
+const MAX_WAITS = 200;
 const FW4_STATE = "/var/run/fw4.state";
 
 export const NEXT_STEPS: Record<InitSystem, string> = {
@@ -25,6 +30,24 @@ export async function afterChange(init: InitSystem): Promise<string[]> {
   return init === "openwrt" && existsSync(FW4_STATE) ? attempt("fw4", "reload") : [];
 }
 
-export function stopService(init: InitSystem): Promise<string[]> {
-  return init === "systemd" ? attempt("systemctl", "stop", "blockdomains") : attempt(SCRIPT, "stop");
+export function controlService(init: InitSystem, verb: string): Promise<string[]> {
+  return init === "systemd" ? attempt("systemctl", verb, "blockdomains") : attempt(SCRIPT, verb);
+}
+
+/** Undefined also for a daemon that was started by hand, which is not ours to restart. */
+export async function findRunningService(
+  init: InitSystem,
+  onRestart: (problems: string[]) => void,
+): Promise<RunningService | undefined> {
+  const pid = findDaemon(resolvePaths().runDir);
+  const question = { systemd: "is-active", openwrt: "running", sysv: "status" }[init];
+  if (pid === undefined || (await controlService(init, question)).length > 0) return undefined;
+  // A restart does not wait for the old process under procd, and its executable's blocks are free only when it has gone.
+  const restart = async (): Promise<void> => {
+    const old = findDaemon(resolvePaths().runDir);
+    const problems = await controlService(init, "stop");
+    for (let waits = 0; waits < MAX_WAITS && old && existsSync(`/proc/${old}/exe`); waits++) await Bun.sleep(100);
+    onRestart([...problems, ...(await controlService(init, "start"))]);
+  };
+  return { pid, restart };
 }

@@ -9,6 +9,26 @@ import type { Subscription } from "./sources.ts";
 const MAX_REDIRECTS = 5;
 const REDIRECTS = [301, 302, 303, 307, 308];
 
+const MAX_RETRY_AFTER = 86_400_000;
+
+/** The server has said for how many milliseconds it wants to be left alone (RFC 9110, section 10.2.3). */
+export class RetryLater extends UserError {
+  readonly wait: number;
+
+  constructor(status: number, wait: number) {
+    super(`the server answers with status ${status}, and asks us to come back later`);
+    this.wait = Math.min(wait, MAX_RETRY_AFTER);
+  }
+}
+
+/** A date is measured against the server's own clock, since ours may be wrong. */
+function describeRefusal({ status, headers }: Response): UserError {
+  const after = headers.get("retry-after") ?? "";
+  const now = Date.parse(headers.get("date") ?? "") || Date.now();
+  const wait = /^\d+$/.test(after) ? 1000 * Number(after) : Date.parse(after) - now;
+  return wait > 0 ? new RetryLater(status, wait) : new UserError(`the server answers with status ${status}`);
+}
+
 export interface Validators {
   etag?: string;
   lastModified?: string;
@@ -97,8 +117,7 @@ export async function download(
   try {
     const response = await request(url, known, hooks, signal);
     if (response.status === 304 && (known.etag || known.lastModified)) return undefined;
-    if (response.status !== 200 || !response.body)
-      throw new UserError(`the server answers with status ${response.status}`);
+    if (response.status !== 200 || !response.body) throw describeRefusal(response);
     const total = Number(response.headers.get("content-length")) || undefined;
     const limit = limitTo(maxSize);
     const received = limitTo(maxSize, (size) => hooks.onProgress?.(size, total))(response.body);

@@ -1,4 +1,4 @@
-import { lstatSync, statSync } from "node:fs";
+import { lstatSync, type Stats, statSync } from "node:fs";
 import { describeError, errorCode, UserError } from "../errors.ts";
 import type { FingerprintKey } from "../policy/fingerprint.ts";
 import { type CompiledList, compileList } from "./compile.ts";
@@ -11,55 +11,57 @@ export interface LoadedList extends CompiledList {
   modified: number | undefined;
   /** Equal for two loads that must give the same result. */
   identity: string | undefined;
+  /** Why the file could not be read, so that this list is empty. */
+  failure?: string;
 }
 
-async function loadFile(source: ListSource, key: FingerprintKey, earlier: readonly LoadedList[]): Promise<LoadedList> {
-  const { path, name, role, format, subdomains } = source;
-  const stats = statSync(path);
-  const identity = JSON.stringify([
-    path,
-    name,
-    role,
-    format,
-    subdomains,
-    stats.ino,
-    stats.size,
-    stats.mtimeMs,
-    stats.ctimeMs,
-  ]);
-  const same = earlier.find((list) => list.identity === identity);
-  return {
-    ...(same ?? (await compileList(readListText(path), key, source))),
-    source,
-    modified: stats.mtimeMs,
-    identity,
-  };
+function identify({ path, name, role, format, subdomains }: ListSource, stats: Stats): string {
+  return JSON.stringify([path, name, role, format, subdomains, stats.ino, stats.size, stats.mtimeMs, stats.ctimeMs]);
 }
 
 /**
- * Takes a list from `earlier` if its file has not changed. A subscription without a usable copy loads as empty,
- * with a warning, because only a running filter can fetch one.
+ * Takes a list from `earlier` if its file has not changed. One that cannot be read loads as empty: a file with its
+ * `failure`, and a subscription with a warning, because only a running filter can fetch a copy.
  */
-export async function loadList(
+export async function loadListOrEmpty(
   source: ListSource,
   key: FingerprintKey,
   earlier: readonly LoadedList[] = [],
 ): Promise<LoadedList> {
+  let identity: string | undefined;
   try {
-    return await loadFile(source, key, earlier);
+    const stats = statSync(source.path);
+    identity = identify(source, stats);
+    const same = earlier.find((list) => list.identity === identity);
+    if (same) return { ...same, source };
+    return {
+      ...(await compileList(readListText(source.path), key, source)),
+      source,
+      modified: stats.mtimeMs,
+      identity,
+    };
   } catch (error) {
     if (!(error instanceof UserError) && errorCode(error) === undefined) throw error;
+    const empty = { ...(await compileList([], key, source)), source, modified: undefined };
     const missing = errorCode(error) === "ENOENT";
     if (!source.subscription) {
       const dangling = missing && lstatSync(source.path, { throwIfNoEntry: false }) !== undefined;
-      throw new UserError(
-        `cannot read the list ${source.path}: ${dangling ? "it links to a file that does not exist" : describeError(error)}`,
-      );
+      const cause = dangling ? "it links to a file that does not exist" : describeError(error);
+      return { ...empty, warnings: [], identity, failure: `cannot read the list ${source.path}: ${cause}` };
     }
     const problem = missing
       ? "it has not been downloaded yet"
       : `its stored copy is unusable (${describeError(error)})`;
-    const warnings = [`${problem}, so it blocks nothing. "blockdomains update" fetches it.`];
-    return { ...(await compileList([], key, source)), warnings, source, modified: undefined, identity: undefined };
+    return {
+      ...empty,
+      warnings: [`${problem}, so it blocks nothing. "blockdomains update" fetches it.`],
+      identity: undefined,
+    };
   }
+}
+
+export async function loadList(source: ListSource, key: FingerprintKey): Promise<LoadedList> {
+  const list = await loadListOrEmpty(source, key);
+  if (list.failure) throw new UserError(list.failure);
+  return list;
 }

@@ -26,7 +26,7 @@ export interface ListReport {
 }
 
 export function reportList(
-  { source, format, rules, skipped, warnings, modified }: LoadedList,
+  { source, format, rules, skipped, warnings, modified, failure }: LoadedList,
   now: number,
 ): ListReport {
   const record = source.subscription ? readRecord(source) : {};
@@ -39,7 +39,7 @@ export function reportList(
     rules,
     skipped: skipped.reduce((sum, { count }) => sum + count, 0),
     reasons: skipped,
-    warnings,
+    warnings: failure ? [failure] : warnings,
     groups: source.groups,
     schedule: source.schedule,
     updated: updated === undefined ? undefined : toTimestamp(updated),

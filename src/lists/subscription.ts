@@ -1,10 +1,11 @@
 import { createHash } from "node:crypto";
-import { createReadStream, existsSync, rmSync } from "node:fs";
+import { createReadStream, existsSync, readdirSync, rmSync, statSync } from "node:fs";
+import { basename, join } from "node:path";
 import * as v from "valibot";
 import { UserError } from "../errors.ts";
 import { createFingerprintKey } from "../policy/fingerprint.ts";
 import { replaceFile, withLock } from "../state/files.ts";
-import { DamagedState, Store, Timestamp, toTimestamp } from "../state/store.ts";
+import { Store, Timestamp, toTimestamp } from "../state/store.ts";
 import { compileList } from "./compile.ts";
 import { type DownloadHooks, download } from "./download.ts";
 import { Skip } from "./format.ts";
@@ -15,6 +16,8 @@ const FIRST_RETRY = 5000;
 const LONGEST_RETRY = 3_600_000;
 /** A fleet that subscribes to one URL does not ask all at once. */
 const JITTER = 0.1;
+/** A slip in a URL that is soon mended does not cost the copy. */
+const KEEP_UNUSED = 7 * 86_400_000;
 
 const Schema = v.object({
   etag: v.optional(v.string()),
@@ -45,14 +48,17 @@ export function readRecord(source: ListSource): SubscriptionRecord {
   }
 }
 
-/** A record holds nothing that a download does not bring back, so a damaged one must not stop the updates. */
-function discardIfDamaged(store: Store<SubscriptionRecord>): void {
-  try {
-    store.read();
-  } catch (error) {
-    if (!(error instanceof DamagedState)) throw error;
-    rmSync(store.path);
-  }
+/** Removes the copies of lists that are no longer configured, a week after their last use. */
+export function pruneDownloads(stateDir: string, sources: readonly ListSource[], now: number): void {
+  const directory = join(stateDir, "lists");
+  const stemOf = (name: string): string | undefined => /^(.+-[\da-f]{12})\.(gz|json|lock)(\.new)?$/.exec(name)?.[1];
+  const names = existsSync(directory) ? readdirSync(directory) : [];
+  const isRecent = (name: string): boolean => now - statSync(join(directory, name)).mtimeMs < KEEP_UNUSED;
+  const kept = new Set([
+    undefined,
+    ...[...sources.map(({ path }) => basename(path)), ...names.filter(isRecent)].map(stemOf),
+  ]);
+  for (const name of names) if (!kept.has(stemOf(name))) rmSync(join(directory, name), { force: true });
 }
 
 /** Milliseconds until the next attempt. `random` is from 0 to 1. */
@@ -100,7 +106,7 @@ export function updateSubscription(source: Subscribed, hooks: DownloadHooks): Pr
   const store = recordStore(source);
   return withLock(path.replace(/\.gz$/, ".lock"), subscription.timeout, async () => {
     try {
-      discardIfDamaged(store);
+      store.discardIfDamaged();
       const { etag, lastModified } = (await isReadable(path)) ? store.read() : ({} as SubscriptionRecord);
       let validators = { etag, lastModified };
       let changed = false;

@@ -4,6 +4,8 @@ export const MAX_NAMES = 30_000_000;
 /** While a table is built, an entry is three words: high, low and rule. */
 const WORDS = 3;
 const BATCH = 4096;
+/** Entries in one reservation of address space, which a limit on memory counts whole. A multiple of BATCH. */
+const CHUNK = 16 * BATCH;
 const ENTRIES_PER_BUCKET = 4;
 
 /**
@@ -35,8 +37,8 @@ export function findEntry(table: NameTable, high: number, low: number, from = 0)
 export class NameTableBuilder {
   size = 0;
   private readonly key: FingerprintKey;
-  /** Address space until it is used. Unlike memory from the allocator, it goes back to the system when it shrinks. */
-  private readonly memory = new ArrayBuffer(0, { maxByteLength: 4 * WORDS * MAX_NAMES });
+  /** Resizable buffers. Unlike memory from the allocator, they go back to the system when they shrink. */
+  private readonly chunks: ArrayBuffer[] = [];
   /** Single words of a resizable buffer are slow to reach, so entries pass in and out through this. */
   private readonly batch = new Int32Array(WORDS * BATCH);
   private used = 0;
@@ -75,22 +77,29 @@ export class NameTableBuilder {
         low[entry] = batch[at + 1];
         rules[entry] = batch[at + 2];
       }
-      this.memory.resize(4 * WORDS * first);
+      this.chunkOf(first).resize(4 * WORDS * (first % CHUNK));
     }
     return { buckets, low, high, rules };
   }
 
+  private chunkOf(entry: number): ArrayBuffer {
+    const index = Math.floor(entry / CHUNK);
+    this.chunks[index] ??= new ArrayBuffer(0, { maxByteLength: 4 * WORDS * CHUNK });
+    return this.chunks[index];
+  }
+
   private storeBatch(): void {
-    const { memory, used } = this;
-    memory.resize(4 * WORDS * this.size);
-    new Int32Array(memory, memory.byteLength - 4 * used, used).set(this.batch.subarray(0, used));
+    const { used } = this;
+    const chunk = this.chunkOf(this.size - used / WORDS);
+    chunk.resize(chunk.byteLength + 4 * used);
+    new Int32Array(chunk, chunk.byteLength - 4 * used, used).set(this.batch.subarray(0, used));
     this.used = 0;
   }
 
   /** Returns how many words it holds. */
   private loadBatch(first: number): number {
     const words = WORDS * Math.min(BATCH, this.size - first);
-    this.batch.set(new Int32Array(this.memory, 4 * WORDS * first, words));
+    this.batch.set(new Int32Array(this.chunkOf(first), 4 * WORDS * (first % CHUNK), words));
     return words;
   }
 }

@@ -6,7 +6,7 @@ import { parseTypedName } from "../policy/domain.ts";
 import type { Match, RuleList } from "../policy/matcher.ts";
 import type { Policy } from "../policy/policy.ts";
 import { isBlocking, ruleEffect, ruleLine } from "../policy/rule.ts";
-import { type Ban, findBan } from "../state/bans.ts";
+import { findBan } from "../state/bans.ts";
 import type { RulesInForce } from "./in-force.ts";
 
 /** What `check` prints. */
@@ -54,19 +54,15 @@ export interface Circumstances {
   policy: Policy;
   /** The client's mask. */
   groups: number;
-  bans(): readonly Ban[];
   isProtected: IsProtected;
   time: number;
 }
 
-export function explain(
-  typed: string,
-  { inForce, policy, groups, bans, isProtected, time }: Circumstances,
-): Explanation {
+export function explain(typed: string, { inForce, policy, groups, isProtected, time }: Circumstances): Explanation {
   const name = parseTypedName(typed);
   if (name === undefined) throw new UserError(`"${typed.slice(0, 300)}" is not a domain name, a URL or an address.`);
   const address = parseAddress(name);
-  const ban = address && findBan(bans(), address, time)?.address;
+  const ban = address && findBan(inForce.bans, address, time)?.address;
   if (ban && !isProtected("bans", address))
     return { name, verdict: "blocked", ban, notes: [`${ban} is banned; "unban" lifts that`] };
   const notes: string[] = [];

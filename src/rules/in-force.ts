@@ -1,9 +1,10 @@
-import { loadConfig, type Paths, parseConfig } from "../config/config.ts";
+import { loadConfig, type Paths } from "../config/config.ts";
 import type { Config } from "../config/schema.ts";
 import { loadTimeZone } from "../config/zone.ts";
+import { describeError, UserError } from "../errors.ts";
 import { ListCompiler } from "../lists/compile.ts";
 import { acl } from "../lists/formats/acl.ts";
-import { type LoadedList, loadList } from "../lists/load.ts";
+import { type LoadedList, loadListOrEmpty } from "../lists/load.ts";
 import { findSources } from "../lists/sources.ts";
 import type { Prefix } from "../packet/address.ts";
 import { createFingerprintKey, type FingerprintKey } from "../policy/fingerprint.ts";
@@ -12,8 +13,10 @@ import type { Conditions, Group, Rules } from "../policy/policy.ts";
 import { Effect, Scope } from "../policy/rule.ts";
 import { isInForce } from "../policy/schedule.ts";
 import type { TimeZone } from "../policy/timezone.ts";
+import { type Ban, bansStore } from "../state/bans.ts";
 import { namesStore, type OwnNames } from "../state/names.ts";
 import { isRunning, type Pause, pausesStore } from "../state/pauses.ts";
+import type { Store } from "../state/store.ts";
 
 /** What `check` and the log call the names that the owner has blocked or allowed by hand. */
 const OWN_LIST = "(own)";
@@ -45,23 +48,49 @@ export function readGroups(config: Config): Group[] {
   });
 }
 
-/** The config, the lists and the owner's stored word, as they stood at one time. */
+/** Whether the rules may do without a file that cannot be read. */
+type Tolerates = (path: string) => boolean;
+
+/** The config, the lists and the stored state, as they stood at one time. */
 export class RulesInForce {
   readonly options: RuleSources;
   readonly config: Config;
   readonly lists: readonly LoadedList[];
   readonly ownNames: OwnNames["names"];
   readonly pauses: readonly Pause[];
+  readonly bans: readonly Ban[];
+  /** By path, why a list or a file of state is left out. */
+  readonly unreadable = new Map<string, string>();
   /** Its first list is the owner's; `lists` follow. */
   readonly rules: Rules;
 
-  private constructor(options: RuleSources, config: Config, lists: readonly LoadedList[], key: FingerprintKey) {
-    const { stateDir } = options.paths;
+  private constructor(
+    options: RuleSources,
+    config: Config,
+    lists: readonly LoadedList[],
+    key: FingerprintKey,
+    tolerates: Tolerates,
+  ) {
+    const leaveOut = (path: string, failure: string): void => {
+      if (!tolerates(path)) throw new UserError(failure);
+      this.unreadable.set(path, failure);
+    };
+    const read = <Content extends object>(open: (stateDir: string) => Store<Content>): Content => {
+      const store = open(options.paths.stateDir);
+      try {
+        if (!options.legacy) return store.read();
+      } catch (error) {
+        leaveOut(store.path, describeError(error));
+      }
+      return store.empty();
+    };
+    for (const { source, failure } of lists) if (failure) leaveOut(source.path, failure);
     this.options = options;
     this.config = config;
     this.lists = lists;
-    this.ownNames = options.legacy ? [] : namesStore(stateDir).read().names;
-    this.pauses = options.legacy ? [] : pausesStore(stateDir).read().pauses;
+    this.ownNames = read(namesStore).names;
+    this.pauses = read(pausesStore).pauses;
+    this.bans = read(bansStore).bans;
     const groups = readGroups(config);
     const own = { list: compileOwnNames({ names: this.ownNames }, key), groups: 0 };
     this.rules = {
@@ -71,35 +100,38 @@ export class RulesInForce {
     };
   }
 
-  static readConfig({ paths, legacy }: RuleSources): Config {
-    return legacy ? parseConfig("", "") : loadConfig(paths);
-  }
-
-  /** Lists whose files have not changed are taken over from `earlier`. */
+  /** Lists whose files have not changed are taken over from `earlier`. What that did without, this may too. */
   static async load(
     options: RuleSources,
-    config = RulesInForce.readConfig(options),
-    earlier?: RulesInForce,
+    config = loadConfig(options.paths),
+    {
+      earlier,
+      tolerates = earlier?.isLeftOut ?? (() => false),
+    }: { earlier?: RulesInForce; tolerates?: Tolerates } = {},
   ): Promise<RulesInForce> {
     const key = earlier?.rules.key ?? createFingerprintKey();
     const lists: LoadedList[] = [];
     for (const source of findSources(config, options.paths, options.files, options.legacy ? "acl" : undefined)) {
-      lists.push(await loadList(source, key, earlier?.lists));
+      lists.push(await loadListOrEmpty(source, key, earlier?.lists));
     }
-    return new RulesInForce(options, config, lists, key);
+    return new RulesInForce(options, config, lists, key, tolerates);
   }
 
   /** The same config and lists, with the stored state read again. */
   withFreshState(): RulesInForce {
-    return new RulesInForce(this.options, this.config, this.lists, this.rules.key);
+    return new RulesInForce(this.options, this.config, this.lists, this.rules.key, this.isLeftOut);
   }
 
-  /** The same, with one subscription's copy read again. The config and the other lists may be mid-edit. */
+  /** The same, with one list read again. The config and the other lists may be mid-edit. */
   async withFreshList(path: string): Promise<RulesInForce> {
     const { key } = this.rules;
-    const lists = this.lists.map((list) => (list.source.path === path ? loadList(list.source, key, this.lists) : list));
-    return new RulesInForce(this.options, this.config, await Promise.all(lists), key);
+    const lists = this.lists.map((list) =>
+      list.source.path === path ? loadListOrEmpty(list.source, key, this.lists) : list,
+    );
+    return new RulesInForce(this.options, this.config, await Promise.all(lists), key, this.isLeftOut);
   }
+
+  private readonly isLeftOut: Tolerates = (path) => this.unreadable.has(path);
 
   get hasAddresses(): boolean {
     return this.lists.some(({ addresses }) => addresses.length > 0);

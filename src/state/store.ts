@@ -1,4 +1,4 @@
-import { readFileSync } from "node:fs";
+import { readFileSync, rmSync } from "node:fs";
 import { writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import * as v from "valibot";
@@ -10,7 +10,7 @@ const FORMAT_VERSION = 1;
 const LOCK_PATIENCE = 10_000;
 
 /** The file is there and readable, and what it holds makes no sense. */
-export class DamagedState extends UserError {}
+class DamagedState extends UserError {}
 
 /** A JSON file of state. One that cannot be read is never overwritten. */
 export class Store<Content extends object> {
@@ -25,6 +25,10 @@ export class Store<Content extends object> {
     this.mode = mode;
   }
 
+  empty(): Content {
+    return v.parse(this.schema, {});
+  }
+
   read(): Content {
     try {
       const document = JSON.parse(readFileSync(this.path, "utf8"));
@@ -33,12 +37,22 @@ export class Store<Content extends object> {
       if (document?.version !== FORMAT_VERSION) throw new Error("it has no format version");
       return v.parse(this.schema, document);
     } catch (error) {
-      if (errorCode(error) === "ENOENT") return v.parse(this.schema, {});
+      if (errorCode(error) === "ENOENT") return this.empty();
       if (error instanceof UserError) throw error;
       const remedy = errorCode(error) === "EACCES" ? "Run this as root." : "Mend it, or move it away to start afresh.";
       throw new (errorCode(error) ? UserError : DamagedState)(
         `cannot read ${this.path}: ${describeError(error)}. ${remedy}`,
       );
+    }
+  }
+
+  /** For a file that holds nothing which cannot be had again. */
+  discardIfDamaged(): void {
+    try {
+      this.read();
+    } catch (error) {
+      if (!(error instanceof DamagedState)) throw error;
+      rmSync(this.path);
     }
   }
 

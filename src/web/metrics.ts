@@ -41,7 +41,11 @@ export function formatMetrics(status: Status): string {
     metric("build_info", "The release and the firewall back end.", [
       [{ version: status.version, backend: status.backend }, 1],
     ]),
-    metric("filtering", "1 while it filters; 0 while it is paused, observing or failing.", Number(status.filtering)),
+    metric(
+      "filtering",
+      "1 while it filters; 0 while it is paused, observing, degraded or failing.",
+      Number(status.filtering),
+    ),
     metric("uptime_seconds", "Time since the daemon started.", status.uptime),
     metric("resident_memory_bytes", "Resident memory.", status.memory),
     metric("bans", "Bans that are running.", status.bans),

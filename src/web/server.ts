@@ -1,7 +1,9 @@
+import { hostname } from "node:os";
 import { readAsset } from "../assets.ts";
 import type { Config } from "../config/schema.ts";
 import type { Operations } from "../daemon-api.ts";
 import { describeError, UserError } from "../errors.ts";
+import { readSearchDomains } from "../network/nameservers.ts";
 import { parseAddress } from "../packet/address.ts";
 import { MAX_PASSWORD_LENGTH } from "../state/password.ts";
 import { createRoutes } from "./api.ts";
@@ -42,6 +44,12 @@ function setSession(session: string, seconds: number): Record<string, string> {
   return { "set-cookie": `${COOKIE}=${session}; Max-Age=${seconds}; Path=/; HttpOnly; SameSite=Strict` };
 }
 
+/** The names by which a LAN's resolver, or mDNS, knows this machine. No stranger can register one. */
+function findOwnNames(): string[] {
+  const name = hostname();
+  return [name, ...["lan", "local", "home.arpa", ...readSearchDomains()].map((domain) => `${name}.${domain}`)];
+}
+
 /** A site can point its own name at us (DNS rebinding), but it cannot make the browser call us by an address. */
 function isOurHost(header: string, hosts: readonly string[]): boolean {
   const host = header
@@ -51,7 +59,7 @@ function isOurHost(header: string, hosts: readonly string[]): boolean {
   return (
     parseAddress(host) !== undefined ||
     host === "localhost" ||
-    hosts.some((name) => name.toLowerCase().replace(/:\d+$/, "") === host)
+    [...hosts, ...findOwnNames()].some((name) => name.toLowerCase().replace(/:\d+$/, "") === host)
   );
 }
 

@@ -172,6 +172,10 @@ export class WorkerPool {
     }
   }
 
+  terminate(): void {
+    for (const { thread } of this.slots) thread.terminate("the daemon did not start");
+  }
+
   /** Answers the packets that still wait, and unbinds. */
   async stop(): Promise<void> {
     await Promise.race([

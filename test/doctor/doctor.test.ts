@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { findRemedies } from "../../src/doctor/distribution.ts";
+import { findRemedies } from "../../src/install/distribution.ts";
 
 test.each([
   ["ID=ubuntu\nID_LIKE=debian", [], "apt-get install libnetfilter-queue1", "blockdomainsctl start"],

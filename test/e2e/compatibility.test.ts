@@ -67,8 +67,8 @@ describeWith(LAB, "users of the C program", () => {
   });
 
   test("blockdomainsctl start fails, with the cause, when the daemon does", async () => {
-    using files = new Scratch({ "blocked/page.acl": "<html>" });
+    using files = new Scratch({ "config.toml": "[oops]" });
     const result = await suite.router.run([`${BINARY}ctl`, "start", ...files.flags]);
-    expect(result).toMatchObject({ code: 2, stderr: expect.stringContaining("page.acl: it is an HTML page") });
+    expect(result).toMatchObject({ code: 2, stderr: expect.stringContaining("oops is not a known key") });
   });
 });

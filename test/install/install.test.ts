@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { existsSync, readFileSync, readlinkSync, rmSync, symlinkSync } from "node:fs";
+import { chmodSync, existsSync, readFileSync, readlinkSync, rmSync, symlinkSync } from "node:fs";
 import { version } from "../../package.json";
 import { FW4_INCLUDE, guardCommand } from "../../src/firewall/flowtables.ts";
 import { DEFAULT_MARK_MASK, markBits } from "../../src/firewall/state-bits.ts";
@@ -75,8 +75,10 @@ describeWith(["binary"], "install, in a scratch root", () => {
     await inRoot(files, "install");
     const link = "./etc/systemd/system/multi-user.target.wants/blockdomains.service";
     rmSync(files.file(`root/${link}`));
+    rmSync(files.file("root/usr/sbin/blockdomainsctl"));
     await inRoot(files, "install");
     expect(await tree(files.file("root"))).not.toContain(link);
+    expect(await tree(files.file("root"))).toContain("./usr/sbin/blockdomainsctl");
   });
 
   test("a link that leads out of the root is refused", async () => {
@@ -111,19 +113,25 @@ config_get() { eval "$1=\\\${UCI_$3:-$4}"; }
 config_get_bool() { config_get "$@"; }
 config_list_foreach() { for item in $UCI_list; do "$3" "$item"; done; }
 start() { start_service; service_triggers; }
+logger() { echo logger "$@"; }
 . "$1"
+PROG=$3
 "$2"
 `;
 
 describeWith(["busybox", "make"], "OpenWrt's files", () => {
-  const calls = async (action, env) =>
-    (await must(["busybox", "ash", "-ec", PROCD, "-", `${ROOT}/dist/openwrt/blockdomains.init`, action], { env }))
+  const calls = async (action, env, program = BINARY) =>
+    (
+      await run(["busybox", "ash", "-c", PROCD, "-", `${ROOT}/dist/openwrt/blockdomains.init`, action, program], {
+        env,
+      })
+    ).stdout
       .replaceAll("procd_", "")
       .split("\n");
 
   test("the init script, in busybox ash, respawns for ever and has a reload trigger", async () => {
     const expected = [
-      "set_param command /usr/sbin/blockdomains run",
+      `set_param command ${BINARY} run`,
       "set_param respawn 3600 2 0",
       "add_reload_trigger blockdomains",
     ];
@@ -141,7 +149,40 @@ describeWith(["busybox", "make"], "OpenWrt's files", () => {
       "--fail-closed",
       "a.acl",
       "b.acl",
+      "--syslog --quiet --drop-privileges",
     ]);
+  });
+
+  test.each([
+    [undefined, /after a sysupgrade\. Install/],
+    ["exit 127", /libstdcpp6/],
+    ["kill -ILL $$", /SSE4\.2/],
+  ])("an executable that cannot run (%p) is explained in the log, and not respawned", async (body, advice) => {
+    using files = new Scratch();
+    if (body) chmodSync(files.write("program", `#!/bin/sh\n${body}\n`), 0o755);
+    const made = await calls("start", {}, files.file("program"));
+    expect(made[0]).toMatch(advice);
+    expect(made).not.toContain("open_instance");
+  });
+
+  test("a sysupgrade keeps all that is the owner's, and no download", async () => {
+    const kept = [
+      "config.toml",
+      ".hidden",
+      "acl/a.acl",
+      "s",
+      "school/b.txt",
+      "stats.txt",
+      "state.old/c",
+      "state/names.json",
+    ];
+    const paths = [...kept, "state/lists/ads.gz"].map((name) => [`etc/blockdomains/${name}`, ""]);
+    using files = new Scratch(Object.fromEntries(paths));
+    const patterns = text(`${ROOT}/dist/openwrt/blockdomains.keep`)
+      .replace(/^#.*/gm, "")
+      .replace(/(^|\s)\//g, " ./");
+    const { stdout } = await run(["busybox", "ash", "-c", "find $1 -type f", "-", patterns], { cwd: files.path });
+    expect(stdout.replaceAll("./etc/blockdomains/", "").trim().split("\n").sort()).toEqual(kept.sort());
   });
 
   test("the Makefile is of this version, and packages what install would install", async () => {

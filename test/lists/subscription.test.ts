@@ -167,7 +167,7 @@ describeWith(["binary", "root", "openssl", "script"], "subscriptions", () => {
     );
   });
 
-  test("HTTPS is verified", async () => {
+  test("HTTPS is verified, also against the system's certificates", async () => {
     using files = new Scratch();
     const { key, cert } = await certificate({ scratch: files });
     using secure = Bun.serve({
@@ -179,5 +179,15 @@ describeWith(["binary", "root", "openssl", "script"], "subscriptions", () => {
     files.write("config.toml", `[lists.ads]\nsource = "${secure.url}"\n`);
     expect((await files.cli(["update"])).stderr).toMatch(/self.signed certificate/);
     expect((await files.cli(["update"], { env: { NODE_EXTRA_CA_CERTS: cert } })).stdout).toBe("ads: updated\n");
+
+    const trusting = [
+      "unshare",
+      "-m",
+      "sh",
+      "-ec",
+      `mount --bind ${cert} /etc/ssl/certs/ca-certificates.crt; exec "$@"`,
+      "-",
+    ];
+    expect(await must([...trusting, BINARY, "update", ...files.flags])).toBe("ads: unchanged\n");
   });
 });

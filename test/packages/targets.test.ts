@@ -18,7 +18,7 @@ const as = (target) => [
   binary(target),
 ];
 
-describeWith([...LAB, `${PACKAGES}/SHA256SUMS`, "npm", "git"], "what scripts/build --all makes", () => {
+describeWith([...LAB, `${PACKAGES}/SHA256SUMS`, "npm", "git", "lintian"], "what scripts/build --all makes", () => {
   const suite = useLab(({ lab }) => startWeb(lab));
   const filters = async (program, options) => {
     await using filter = await suite.filter({}, [], { program, ...options });
@@ -31,7 +31,7 @@ describeWith([...LAB, `${PACKAGES}/SHA256SUMS`, "npm", "git"], "what scripts/bui
   test("the checksums are right, and an xz copy is its executable", async () => {
     for (const [directory, count] of [
       [`${ROOT}/dist/bin`, 4],
-      [PACKAGES, 7],
+      [PACKAGES, 11],
     ]) {
       expect((await must(["sha256sum", "-c", "SHA256SUMS"], { cwd: directory })).match(/: OK$/gm)).toHaveLength(count);
     }
@@ -52,7 +52,7 @@ describeWith([...LAB, `${PACKAGES}/SHA256SUMS`, "npm", "git"], "what scripts/bui
     ).toEqual(new Set(["/memfd:libmnl.", "/memfd:libnfnetlink.", "/memfd:libnetfilter_queue."]));
   });
 
-  test("the x64 musl executable filters", async () => {
+  test("the x64 musl executable filters, with no netfilter library on its path", async () => {
     // The loader is given the libraries by flags, since the firewall's tools must not inherit them.
     const musl = `${ROOT}/.cache/sysroot/x64/musl`;
     await filters([
@@ -88,6 +88,28 @@ describeWith([...LAB, `${PACKAGES}/SHA256SUMS`, "npm", "git"], "what scripts/bui
     await must(["dpkg-deb", "-x", deb, files.file("root")]);
     expect(await must(["dpkg-deb", "-I", deb, "conffiles"])).toContain("/etc/blockdomains/config.toml");
     await filters([files.file("root/usr/sbin/blockdomains")]);
+  });
+
+  test("the .deb passes lintian", async () => {
+    const deb = `${PACKAGES}/blockdomains_${version}_amd64.deb`;
+    expect(await run(["lintian", "--fail-on", "error,warning", deb], { timeout: 240_000 })).toMatchObject({
+      code: 0,
+      stdout: "",
+    });
+  }, 300_000);
+
+  test.each([
+    ["x86_64", "x64-musl"],
+    ["aarch64", "arm64-musl"],
+  ])("the .ipk and the .apk for %s hold the same files, and refuse another processor", async (machine, target) => {
+    using files = new Scratch({ "ipk/.keep": "", "apk/.keep": "" });
+    const name = `${PACKAGES}/blockdomains_${version}_${machine}`;
+    const unpack = `tar -xf ${name}.ipk; tar -xf control.tar.gz; tar -C ipk -xf data.tar.gz; tar -C apk -xf ${name}.apk`;
+    await must(["sh", "-ec", `${unpack}; diff -r -x '.*' ipk apk; cmp ipk/usr/sbin/blockdomains ${binary(target)}`], {
+      cwd: files.path,
+    });
+    for (const script of ["preinst", "apk/.pre-install"])
+      expect((await run([files.file(script)])).code).toBe(machine === "x86_64" ? 0 : 1);
   });
 
   test.each([

@@ -1,6 +1,6 @@
 // These change the whole machine, so they run only in test/lab/in-vm --systemd.
 import { expect, test } from "bun:test";
-import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { version } from "../../package.json";
 import { findPacketThread, freezeThreads, holdQueue } from "../lab/trouble.ts";
 import { describeWith } from "../support/needs.ts";
@@ -63,6 +63,28 @@ describeWith(["vm", "binary", "/run/systemd/system"], "under systemd", () => {
     const pid = await property("MainPID");
     await systemctl("kill", "--signal=SIGKILL");
     await restarted(pid);
+  });
+
+  test("with fail_closed the rules outlast a crash, and go when the service is stopped before its restart", async () => {
+    const hasRules = async () => (await must(["nft", "list", "tables"])).includes("blockdomains");
+    const delay = "/run/systemd/system/blockdomains.service.d";
+    mkdirSync(delay);
+    writeFileSync(`${delay}/delay.conf`, "[Service]\nRestartSec=1h\n");
+    writeFileSync("/etc/blockdomains/config.toml", "[filter]\nfail_closed = true\n");
+    await must(["systemctl", "daemon-reload"]);
+    await systemctl("restart");
+    await systemctl("kill", "--signal=SIGKILL");
+    await until("the crash", async () => (await property("SubState")) === "auto-restart");
+    expect([await must(["systemctl", "is-active", "blockdomains-unhook"]), await hasRules()]).toEqual([
+      "active\n",
+      true,
+    ]);
+    await systemctl("stop");
+    await until("the rules to go", async () => !(await hasRules()));
+    rmSync(delay, { recursive: true });
+    writeFileSync("/etc/blockdomains/config.toml", "");
+    await must(["systemctl", "daemon-reload"]);
+    await systemctl("start");
   });
 
   test("the watchdog is fed only while the packet loop is alive", async () => {

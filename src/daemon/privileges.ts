@@ -1,0 +1,49 @@
+import { existsSync, realpathSync, statSync } from "node:fs";
+import { dirname } from "node:path";
+import { Capability, keepOnlyCapabilities } from "../../ffi/capabilities.ts";
+import { besideConfig, parseConfig } from "../config/config.ts";
+import type { Config } from "../config/schema.ts";
+import { findSources } from "../lists/sources.ts";
+import { findFallbackConfig, readCurrentConfig } from "./last-config.ts";
+import type { DaemonOptions } from "./settings.ts";
+
+const [READ, WRITE, SEARCH] = [4, 2, 1];
+const FIRST_UNPRIVILEGED_PORT = 1024;
+
+/** Whether the mode bits alone let root do that to the file or, if it is missing, in the directory above it. */
+function isOpenToRoot(path: string, access: number): boolean {
+  if (!existsSync(path)) return isOpenToRoot(dirname(path), access & WRITE ? WRITE | SEARCH : SEARCH);
+  const { uid, gid, mode } = statSync(path);
+  const granted = uid === 0 ? mode >> 6 : gid === 0 ? mode >> 3 : mode;
+  const parents = path === "/" ? [] : [...new Set([dirname(path), dirname(realpathSync(path))])];
+  return (granted & access) === access && parents.every((parent) => isOpenToRoot(parent, SEARCH));
+}
+
+function findNeeds(config: Config, { paths, files }: DaemonOptions): number[] {
+  const read = [
+    paths.config,
+    besideConfig(paths, "blocked"),
+    ...(config.devices.leases ? [besideConfig(paths, config.devices.leases)] : []),
+    ...findSources(config, paths, files).map(({ path }) => path),
+  ];
+  const isOpen =
+    read.every((path) => isOpenToRoot(path, READ)) &&
+    [paths.stateDir, paths.runDir].every((path) => isOpenToRoot(path, WRITE | SEARCH));
+  const { port = FIRST_UNPRIVILEGED_PORT } = config.web.listen ?? {};
+  return [
+    ...(isOpen ? [] : [Capability.dacOverride]),
+    ...(port < FIRST_UNPRIVILEGED_PORT ? [Capability.netBindService] : []),
+  ];
+}
+
+/** Starts the process anew with what the queue and the resets need, and with what this config needs besides. */
+export function dropPrivileges(options: DaemonOptions): void {
+  const needs = [() => readCurrentConfig(options), () => findFallbackConfig(options)?.text ?? ""].flatMap((read) => {
+    try {
+      return findNeeds(parseConfig(read(), options.paths.config), options);
+    } catch {
+      return []; // The start itself reports it.
+    }
+  });
+  keepOnlyCapabilities([Capability.netAdmin, Capability.netRaw, ...needs]);
+}
