@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, readlinkSync } from "node:fs";
-import { hasNetAdmin, refusal, SystemError } from "./errors.ts";
 import { EPERM } from "./libc.ts";
 import { NETLINK_NETFILTER } from "./netlink.ts";
+import { hasNetAdmin, refusal, SystemError } from "./system-error.ts";
 
 /** One line of /proc/net/netfilter/nfnetlink_queue. The kernel counts no packet that it fails open. */
 export interface QueueCounters {

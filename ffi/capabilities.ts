@@ -1,7 +1,7 @@
 import { ptr } from "bun:ffi";
 import { readFileSync } from "node:fs";
-import { checked, failure, hasCapability } from "./errors.ts";
 import { allocatePinned, cString, libc } from "./libc.ts";
+import { checked, failure, hasCapability } from "./system-error.ts";
 
 export const Capability = { dacOverride: 1, setpcap: 8, netBindService: 10, netAdmin: 12, netRaw: 13 } as const;
 

@@ -12,9 +12,9 @@ import {
   writeEntry,
   writePortFilter,
 } from "./conntrack-messages.ts";
-import { failure } from "./errors.ts";
 import { EINVAL, ENOENT, ENOSPC } from "./libc.ts";
 import { NETLINK_NETFILTER, NetlinkSocket, NFGENMSG_SIZE, NLM_F_CREATE, NLM_F_DUMP } from "./netlink.ts";
+import { failure } from "./system-error.ts";
 
 function haveSameSource(a: Tuple, b: Tuple): boolean {
   return a.sourcePort === b.sourcePort && Buffer.compare(a.source, b.source) === 0;

@@ -1,7 +1,7 @@
 import { dlopen } from "bun:ffi";
 import { closeSync, readdirSync, readlinkSync, writeFileSync } from "node:fs";
-import { checked, SystemError } from "./errors.ts";
 import { cString, ENOENT, libc } from "./libc.ts";
+import { checked, SystemError } from "./system-error.ts";
 
 const MFD_CLOEXEC = 1;
 const RTLD_NOW = 2;

@@ -1,4 +1,3 @@
-import { checked, failure } from "./errors.ts";
 import {
   AF_NETLINK,
   allocatePinned,
@@ -11,6 +10,7 @@ import {
   O_CLOEXEC,
   SOCK_DGRAM,
 } from "./libc.ts";
+import { checked, failure } from "./system-error.ts";
 
 export const NETLINK_ROUTE = 0;
 export const NETLINK_NETFILTER = 12;

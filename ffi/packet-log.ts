@@ -1,9 +1,10 @@
 import { JSCallback, type Pointer, ptr, read } from "bun:ffi";
 import { bindFailure } from "./bindings.ts";
-import { checked } from "./errors.ts";
+import { CallbackGuard } from "./callback-guard.ts";
 import { allocatePinned, errno, setReceiveBuffer } from "./libc.ts";
 import { NFNL_CB_CONTINUE, netfilterLog, nfnetlink } from "./libraries.ts";
 import { MESSAGE_SIZE, Receiver, readHardwareAddress } from "./receiver.ts";
+import { checked } from "./system-error.ts";
 
 const NFULNL_COPY_PACKET = 2;
 const NFULNL_CFG_F_SEQ = 1;
@@ -50,10 +51,9 @@ export class PacketLog {
   private readonly packet: LoggedPacket;
   private readonly result = allocatePinned(8);
   private readonly resultAddress = ptr(this.result);
+  private readonly guard: CallbackGuard;
   private group: Pointer | null;
   private nextSequence = 0;
-  private busy = false;
-  private thrown: { error: unknown } | undefined;
 
   constructor(number: number, handler: (packet: LoggedPacket) => void, options: PacketLogOptions = {}) {
     if (!Number.isInteger(number) || number < 0 || number > 0xffff)
@@ -62,6 +62,7 @@ export class PacketLog {
     const handle = library.nflog_open() as Pointer | null;
     if (handle === null) throw bindFailure("log", number, errno());
     this.handle = handle;
+    this.guard = new CallbackGuard("a log", options.onError);
     this.fd = library.nflog_fd(handle);
     this.receiver = new Receiver(this.fd, options.wakeFd);
     this.packet = {
@@ -77,8 +78,7 @@ export class PacketLog {
       try {
         if (this.load(data)) handler(this.packet);
       } catch (error) {
-        if (options.onError) options.onError(error);
-        else this.thrown ??= { error };
+        this.guard.catch(error);
       }
       return NFNL_CB_CONTINUE;
     };
@@ -113,22 +113,23 @@ export class PacketLog {
 
   /** Blocks for up to `timeout` milliseconds, runs the handler on what has come, and returns the number of batches. */
   process(timeout: number): number {
-    if (this.group === null || this.busy) throw new Error("the log is closed, or this is a call from its own handler");
-    const count = this.receiver.receive(timeout);
-    this.busy = true;
-    for (let slot = 0; slot < count; slot++) {
-      this.library.nflog_handle_packet(this.handle, this.receiver.address(slot), this.receiver.length(slot));
+    if (this.group === null) throw new Error("the log is closed");
+    this.guard.enter();
+    try {
+      const count = this.receiver.receive(timeout);
+      for (let slot = 0; slot < count; slot++)
+        this.library.nflog_handle_packet(this.handle, this.receiver.address(slot), this.receiver.length(slot));
+      return count;
+    } finally {
+      this.guard.leave();
     }
-    this.busy = false;
-    const { thrown } = this;
-    this.thrown = undefined;
-    if (thrown) throw thrown.error;
-    return count;
   }
 
   close(): void {
-    if (this.busy) throw new Error("the log cannot be closed from inside its handler");
-    if (this.group !== null) this.release();
+    if (this.group === null) return;
+    this.guard.enter();
+    this.release();
+    this.guard.leave();
   }
 
   [Symbol.dispose](): void {

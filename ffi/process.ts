@@ -1,5 +1,5 @@
-import { checked, failure } from "./errors.ts";
 import { AF_UNIX, EAGAIN, errno, libc, librt, MSG_DONTWAIT, O_CLOEXEC, O_NONBLOCK, SOCK_DGRAM } from "./libc.ts";
+import { checked, failure } from "./system-error.ts";
 
 const CLOCK_MONOTONIC = 1;
 const SIGEVENT_SIZE = 64;

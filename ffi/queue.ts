@@ -1,11 +1,12 @@
 import { JSCallback, type Pointer } from "bun:ffi";
 import { bindFailure, type QueueCounters, readQueueCounters } from "./bindings.ts";
-import { checked } from "./errors.ts";
+import { CallbackGuard } from "./callback-guard.ts";
 import { errno, setReceiveBuffer } from "./libc.ts";
 import { NFNL_CB_CONTINUE, netfilterQueue, nfnetlink } from "./libraries.ts";
 import { NLMSG_ERROR, NLMSG_HDRLEN } from "./netlink.ts";
 import { QueuedPacket } from "./queued-packet.ts";
 import { MAX_COPY_RANGE, MESSAGE_SIZE, Receiver } from "./receiver.ts";
+import { checked } from "./system-error.ts";
 import { NFQA_CFG_F_GSO, Verdict, VerdictBatch } from "./verdicts.ts";
 
 const NFQNL_COPY_META = 1;
@@ -49,10 +50,9 @@ export class Queue {
   private readonly packet: QueuedPacket;
   private readonly handler: (packet: QueuedPacket) => void;
   private readonly options: QueueOptions;
+  private readonly guard: CallbackGuard;
   private queue: Pointer | null;
   private lastId = 0;
-  private inLibrary = false;
-  private thrown: { error: unknown } | undefined;
 
   constructor(number: number, handler: (packet: QueuedPacket) => void, options: QueueOptions = {}) {
     if (!Number.isInteger(number) || number < 0 || number > 0xffff) {
@@ -64,6 +64,7 @@ export class Queue {
     this.handle = handle;
     this.handler = handler;
     this.options = options;
+    this.guard = new CallbackGuard("a queue", options.onError);
     this.fd = this.library.nfq_fd(handle);
     this.receiver = new Receiver(this.fd, options.wakeFd);
     this.verdicts = new VerdictBatch(this.fd, number);
@@ -71,7 +72,7 @@ export class Queue {
       (id, verdict, mark, payload) => {
         this.bound();
         this.verdicts.add(id, verdict, mark, payload);
-        if (!this.inLibrary) this.verdicts.flush();
+        if (!this.guard.inLibrary) this.verdicts.flush();
       },
       (id) => this.verdicts.addSegmentation(id),
       this.receiver,
@@ -157,8 +158,8 @@ export class Queue {
     // The library frees its record only if the kernel's answer arrives, which a full socket can prevent.
     this.library.nfq_destroy_queue(queue);
     this.queue = null;
-    this.inLibrary = false;
     this.release();
+    this.guard.leave();
   }
 
   [Symbol.dispose](): void {
@@ -182,17 +183,16 @@ export class Queue {
 
   private enter(): Pointer {
     const queue = this.bound();
-    if (this.inLibrary) throw new Error("a queue cannot be read, configured or closed from inside its handler");
-    this.inLibrary = true;
+    this.guard.enter();
     return queue;
   }
 
   private leave(): void {
-    this.inLibrary = false;
-    this.verdicts.flush();
-    const { thrown } = this;
-    this.thrown = undefined;
-    if (thrown) throw thrown.error;
+    try {
+      this.verdicts.flush();
+    } finally {
+      this.guard.leave();
+    }
   }
 
   /** The library runs the handler on packets that arrive while it awaits the kernel's answer. */
@@ -214,15 +214,12 @@ export class Queue {
     try {
       try {
         this.handler(packet);
-      } catch (error) {
-        if (!this.options.onError) throw error;
-        this.options.onError(error);
       } finally {
         packet.unload();
         if (!packet.settled) packet.decide(this.options.fallback ?? Verdict.accept);
       }
     } catch (error) {
-      this.thrown ??= { error };
+      this.guard.catch(error);
     }
     return NFNL_CB_CONTINUE;
   }

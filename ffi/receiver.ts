@@ -1,6 +1,6 @@
 import { type Pointer, ptr, read, toArrayBuffer } from "bun:ffi";
-import { failure } from "./errors.ts";
 import { allocatePinned, EAGAIN, EINTR, ENOBUFS, errno, libc, MSG_DONTWAIT } from "./libc.ts";
+import { failure } from "./system-error.ts";
 
 /** A netlink attribute's length has 16 bits, and its header takes four bytes of them. */
 export const MAX_COPY_RANGE = 0xffff - 4;

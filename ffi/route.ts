@@ -1,7 +1,8 @@
 // The kernel's links, addresses, neighbours and default routes, from linux/rtnetlink.h. Reading needs no privilege.
-import { failure } from "./errors.ts";
+
 import { AF_INET, AF_INET6 } from "./libc.ts";
 import { findAttribute, NETLINK_ROUTE, NetlinkSocket, NLM_F_DUMP } from "./netlink.ts";
+import { failure } from "./system-error.ts";
 
 const RTM = { getLink: 18, getAddress: 22, getRoute: 26, newNeighbour: 28, deleteNeighbour: 29, getNeighbour: 30 };
 /** RTMGRP_LINK, _NEIGH, _IPV4_IFADDR, _IPV4_ROUTE, _IPV6_IFADDR and _IPV6_ROUTE. */

@@ -1,9 +1,9 @@
 import { type Pointer, ptr } from "bun:ffi";
-import { checked } from "./errors.ts";
 import { allocatePinned, libc } from "./libc.ts";
 import { netfilterQueue } from "./libraries.ts";
 import { attribute, bigEndian, formatRequest, NFGENMSG_SIZE, NLM_F_REQUEST, NLMSG_HDRLEN } from "./netlink.ts";
 import { MAX_COPY_RANGE } from "./receiver.ts";
+import { checked } from "./system-error.ts";
 
 export const Verdict = { drop: 0, accept: 1, repeat: 4 } as const;
 export type Verdict = (typeof Verdict)[keyof typeof Verdict];

@@ -1,4 +1,4 @@
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { loadFromMemory, preloadLibraries } from "../ffi/libraries.ts";
 
@@ -11,13 +11,19 @@ export function readAsset(path: string): Buffer {
   return readFileSync(join(ROOT, path));
 }
 
+/** The build strips the script's types. From the source that is done here, in code that the executable leaves out. */
+export function readPageScript(): string {
+  if (process.env.PAGE_IS_BUILT === "yes") return readAsset(".cache/page/page.js").toString();
+  return new Bun.Transpiler({ loader: "ts" }).transformSync(readAsset("src/web/page/page.ts"));
+}
+
 /** The executables carry the netfilter libraries. Where those do not load, the system's are used. */
 export function loadCarriedLibraries(): void {
   if (!Bun.isStandaloneExecutable) return;
-  const directories = ["", "-musl"].map((libc) => `.cache/libraries/${process.arch}${libc}`);
+  const directory = join(ROOT, ".cache/libraries");
   const find = (file: string): Buffer | undefined => {
-    const directory = directories.find((candidate) => existsSync(join(ROOT, candidate, file)));
-    return directory === undefined ? undefined : readAsset(join(directory, file));
+    const path = join(directory, readdirSync(directory)[0], file); // Only its own target's are there.
+    return existsSync(path) ? readFileSync(path) : undefined;
   };
   try {
     const shim = find(MUSL_SHIM);

@@ -1,7 +1,7 @@
+import type { Activity, LogEntry, Status } from "./daemon-status.ts";
 import type { GroupedDevice } from "./network/clients.ts";
 import type { Explanation } from "./rules/explain.ts";
-import type { OwnAction, OwnNames } from "./state/names.ts";
-import type { Activity, LogEntry, Status } from "./status.ts";
+import type { OwnAction, OwnNames } from "./state/own-names.ts";
 
 /** All that can be asked of a running daemon, through the control socket or the page. Each takes one JSON object. */
 export interface Operations {

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { readFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { ROOT } from "./support/programs.ts";
 
 /** Each may import those before it. "src" is the few files at the top of src/. */
@@ -42,6 +42,21 @@ const edges = sources.flatMap(({ path, layer, imports }) => imports.map((to) => 
 test("imports run one way", () => {
   expect(edges.filter(({ layer, to }) => LAYERS.indexOf(layerOf(to)) > LAYERS.indexOf(layer))).toEqual([]);
   expect(sources.filter(({ layer }) => !LAYERS.includes(layer))).toEqual([]);
+});
+
+test("no file imports itself by way of others", () => {
+  let left = sources;
+  for (let before = 0; before !== left.length; ) {
+    before = left.length;
+    const paths = new Set(left.map(({ path }) => path));
+    left = left.filter(({ imports }) => imports.some((to) => paths.has(to)));
+  }
+  expect(left.map(({ path }) => path)).toEqual([]);
+});
+
+test("no two files have one name", () => {
+  const byName = Object.values(Object.groupBy(sources, ({ path }) => basename(path)));
+  expect(byName.filter((files) => files.length > 1).map((files) => files.map(({ path }) => path))).toEqual([]);
 });
 
 test("only ffi/ imports bun:ffi", () => {

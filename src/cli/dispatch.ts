@@ -1,10 +1,11 @@
 import { existsSync } from "node:fs";
 import { isatty } from "node:tty";
 import { type CommandDef, renderUsage, runCommand } from "citty";
-import { SystemError } from "../../ffi/errors.ts";
+import { SystemError } from "../../ffi/system-error.ts";
 import { description, version } from "../../package.json";
 import { describeError, errorCode, suggest, UserError } from "../errors.ts";
-import { COMMAND_NAMES, loadCommand, loadVisibleCommands } from "./commands.ts";
+import { COMMAND_NAMES, loadCommand, loadVisibleCommands } from "./catalogue.ts";
+import type { CommandData } from "./command.ts";
 import { checkArguments, PATH_FLAGS } from "./options.ts";
 import { flush, printNote, writeAll } from "./output.ts";
 
@@ -51,7 +52,10 @@ async function route(words: string[]): Promise<number> {
   if (isCommand) {
     const command = await loadCommand(name);
     checkArguments(name, rest, command.args);
-    const { result } = await runCommand(command, { rawArgs: rest });
+    const { result } = await runCommand(command, {
+      rawArgs: rest,
+      data: { loadVisibleCommands } satisfies CommandData,
+    });
     return typeof result === "number" ? result : 0;
   }
 
@@ -62,7 +66,7 @@ async function route(words: string[]): Promise<number> {
     throw new UserError(`"${name}" is neither a command nor a file. ${suggest(name, COMMAND_NAMES)}`);
   if (flag)
     throw new UserError(`"blockdomains FILE..." takes no flags. Did you mean "blockdomains run ${words.join(" ")}"?`);
-  return (await import("./run.ts")).runLegacy(words);
+  return (await import("./commands/run.ts")).runLegacy(words);
 }
 
 /** Returns the exit status. */

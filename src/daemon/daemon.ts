@@ -1,5 +1,6 @@
 import { besideConfig, parseConfig } from "../config/config.ts";
 import type { Config } from "../config/schema.ts";
+import type { Activity, LogEntry, Status } from "../daemon-status.ts";
 import { describeError, UserError } from "../errors.ts";
 import { EventRecorder } from "../events/recorder.ts";
 import { log } from "../events/system-log.ts";
@@ -14,9 +15,8 @@ import { findProtection, protectedFrom } from "../network/protection.ts";
 import { type Prefix, parsePrefix } from "../packet/address.ts";
 import { type Explanation, explain } from "../rules/explain.ts";
 import { RulesInForce } from "../rules/in-force.ts";
-import { isBanned } from "../state/bans.ts";
-import type { OwnNames } from "../state/names.ts";
-import type { Activity, LogEntry, Status } from "../status.ts";
+import { isBanned } from "../state/ban-store.ts";
+import type { OwnNames } from "../state/own-names.ts";
 import type { WorkerPool } from "../workers/pool.ts";
 import { Exemptions } from "./exemptions.ts";
 import { readCurrentConfig, storeLastConfig } from "./last-config.ts";

@@ -1,7 +1,7 @@
 import type { Operations } from "../daemon-api.ts";
-import { setOwnNames } from "../state/names.ts";
+import type { Status } from "../daemon-status.ts";
+import { setOwnNames } from "../state/own-names.ts";
 import { endPause, startPause } from "../state/pauses.ts";
-import type { Status } from "../status.ts";
 import type { Daemon } from "./daemon.ts";
 
 export function createOperations(daemon: Daemon, stateDir: string): Operations {

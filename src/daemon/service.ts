@@ -1,11 +1,11 @@
 // The daemon as a process: its signals, timer, sockets and service manager.
 
 import { sendUnixDatagram, signalOnInput } from "../../ffi/process.ts";
-import { formatCount } from "../config/units.ts";
 import type { Operations } from "../daemon-api.ts";
+import type { Status } from "../daemon-status.ts";
 import { describeError, UserError } from "../errors.ts";
 import { log, logOutput, logRarely } from "../events/system-log.ts";
-import type { Status } from "../status.ts";
+import { formatCount } from "../plural.ts";
 import { WebServer } from "../web/server.ts";
 import { serveControl } from "./control-socket.ts";
 import type { Daemon } from "./daemon.ts";

@@ -1,4 +1,4 @@
-import type { Activity, LogEntry } from "../status.ts";
+import type { Activity, LogEntry } from "../daemon-status.ts";
 
 const PERIOD = 600_000;
 const PERIODS = 144;

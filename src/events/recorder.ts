@@ -1,10 +1,10 @@
 import type { Tuple } from "../../ffi/conntrack-messages.ts";
+import type { LogEntry } from "../daemon-status.ts";
 import type { Network } from "../network/network.ts";
 import { formatAddress, formatMac } from "../packet/address.ts";
 import type { Client, Decision } from "../policy/policy.ts";
 import type { Protocol } from "../protocol/reading.ts";
 import { toTimestamp } from "../state/store.ts";
-import type { LogEntry } from "../status.ts";
 import { toReason, type VerdictEvent } from "./event-ring.ts";
 import { History } from "./history.ts";
 import { BlockSummary, SUMMARY_INTERVAL } from "./summary.ts";

@@ -1,5 +1,5 @@
-import { formatCount } from "../config/units.ts";
-import type { LogEntry } from "../status.ts";
+import type { LogEntry } from "../daemon-status.ts";
+import { formatCount } from "../plural.ts";
 
 export const SUMMARY_INTERVAL = 60_000;
 /** Blocks that get lines of their own in one interval. */

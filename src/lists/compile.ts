@@ -6,12 +6,12 @@ import type { FingerprintKey } from "../policy/fingerprint.ts";
 import type { RuleList } from "../policy/matcher.ts";
 import { MAX_NAMES, NameTableBuilder } from "../policy/name-table.ts";
 import { type PatternRule, PatternTableBuilder } from "../policy/pattern-table.ts";
-import { PatternError } from "../policy/regex.ts";
+import { PatternError } from "../policy/regex-parser.ts";
 import { Effect, isBlocking, MAX_LINE, packRule, ruleLine, Scope } from "../policy/rule.ts";
 import { MAX_NAME } from "../protocol/name.ts";
 import { type Format, type FormatName, type PatternOptions, type Shape, type Sink, Skip } from "./format.ts";
 import { NO_PERIOD } from "./formats/acl.ts";
-import { findFormat, guessFormat } from "./formats/index.ts";
+import { findFormat, guessFormat } from "./formats/registry.ts";
 import { type LineHandler, LineSplitter, MAX_LINE_BYTES } from "./lines.ts";
 
 const MAX_REASONS = 64;

@@ -1,9 +1,10 @@
 import { createWriteStream } from "node:fs";
 import { pipeline } from "node:stream/promises";
-import { createGunzip, createGzip } from "node:zlib";
+import { createGzip } from "node:zlib";
 import { version } from "../../package.json";
 import { formatDuration, formatSize } from "../config/units.ts";
 import { describeError, UserError } from "../errors.ts";
+import { gunzipIfPacked } from "./gzip.ts";
 import type { Subscription } from "./sources.ts";
 
 const MAX_REDIRECTS = 5;
@@ -81,25 +82,6 @@ function limitTo(maxSize: number, onBytes?: (size: number) => void) {
   };
 }
 
-/** Unpacks the stream if it is gzip, whether the server says so or the file just is. */
-async function* unpack(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
-  const rest = chunks[Symbol.asyncIterator]();
-  let start = Buffer.alloc(0);
-  for (let ended = false; start.length < 2 && !ended; ) {
-    const { done, value } = await rest.next();
-    if (done) ended = true;
-    else start = Buffer.concat([start, value]);
-  }
-  async function* whole(): AsyncGenerator<Uint8Array> {
-    yield start;
-    yield* { [Symbol.asyncIterator]: () => rest };
-  }
-  if (start[0] !== 0x1f || start[1] !== 0x8b) return yield* whole();
-  const gunzip = createGunzip();
-  pipeline(whole(), gunzip).catch(() => {}); // Reading from `gunzip` throws the same error.
-  yield* gunzip;
-}
-
 /**
  * Writes the list to `path` as gzip, within the subscription's limits on time and size. Returns the new validators,
  * or undefined if the server says that the copy which `known` describes is current.
@@ -123,7 +105,7 @@ export async function download(
     const received = limitTo(maxSize, (size) => hooks.onProgress?.(size, total))(response.body);
     // Twice, for a .gz file that the server has compressed again.
     await pipeline(
-      limit(unpack(limit(unpack(received)))),
+      limit(gunzipIfPacked(limit(gunzipIfPacked(received)))),
       createGzip({ level: 4 }),
       createWriteStream(path, { mode: 0o644 }),
     );

@@ -1,11 +1,8 @@
 import { open } from "node:fs/promises";
-import { pipeline, Readable } from "node:stream";
-import { createGunzip } from "node:zlib";
 import { MAX_LIST_BYTES } from "../config/schema.ts";
 import { detectUtf16 } from "../encoding.ts";
 import { UserError } from "../errors.ts";
-
-const CHUNK_SIZE = 256 * 1024;
+import { CHUNK_SIZE, gunzipIfPacked } from "./gzip.ts";
 
 /** Any tag at the start, or a page's first tag after some lines of text, such as a server's warnings. */
 const MARKUP = /^\s*<([!?]|[a-z][a-z\d]*[\s>/])|[\r\n][ \t]*<(!doctype html|html[\s>])/i;
@@ -27,29 +24,6 @@ async function* readPlain(path: string): AsyncGenerator<Buffer> {
   }
 }
 
-/** Goes on from the chunk that has been read, since a pipe cannot be opened again. */
-async function* readGzip(first: Buffer, rest: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
-  async function* copies(): AsyncGenerator<Buffer> {
-    yield Buffer.from(first);
-    for await (const chunk of rest) yield Buffer.from(chunk);
-  }
-  try {
-    yield* pipeline(Readable.from(copies(), { objectMode: false }), createGunzip({ chunkSize: CHUNK_SIZE }), () => {});
-  } catch (error) {
-    throw new UserError(`its gzip data is damaged or cut off (${(error as Error).message})`);
-  }
-}
-
-async function* readBytes(path: string): AsyncGenerator<Buffer> {
-  let first = true;
-  const chunks = readPlain(path);
-  for await (const chunk of chunks) {
-    if (first && chunk[0] === 0x1f && chunk[1] === 0x8b) return yield* readGzip(chunk, chunks);
-    first = false;
-    yield chunk;
-  }
-}
-
 function refuseNonText(start: Buffer): void {
   const sample = start.subarray(0, 8192);
   const controls = sample.filter((byte) => byte < 9 || (byte > 13 && byte < 26)).length;
@@ -61,7 +35,7 @@ function refuseNonText(start: Buffer): void {
 export async function* readListText(path: string, maxBytes = MAX_LIST_BYTES): AsyncGenerator<Buffer> {
   let utf16: TextDecoder | undefined;
   let size = 0;
-  for await (const bytes of readBytes(path)) {
+  for await (const bytes of gunzipIfPacked(readPlain(path))) {
     const encoding = size === 0 ? detectUtf16(bytes) : undefined;
     if (encoding) utf16 = new TextDecoder(encoding);
     const chunk = utf16 ? Buffer.from(utf16.decode(bytes, { stream: true })) : bytes;

@@ -1,5 +1,5 @@
 // Thompson's construction. A match costs at most the name's length times the pattern's states: no backtracking.
-import { PatternError, type Regex } from "./regex.ts";
+import { PatternError, type Regex } from "./regex-parser.ts";
 
 const MAX_STATES = 2048;
 

@@ -1,5 +1,5 @@
 import { Machine, ProgramBuilder } from "./automaton.ts";
-import { findRequiredLiterals, PatternError, parseRegex } from "./regex.ts";
+import { findRequiredLiterals, PatternError, parseRegex } from "./regex-parser.ts";
 
 const MAX_PATTERNS = 50_000;
 const MAX_PROGRAM_WORDS = 4_000_000;

@@ -6,7 +6,7 @@ import { parseTypedName } from "../policy/domain.ts";
 import type { Match, RuleList } from "../policy/matcher.ts";
 import type { Policy } from "../policy/policy.ts";
 import { isBlocking, ruleEffect, ruleLine } from "../policy/rule.ts";
-import { findBan } from "../state/bans.ts";
+import { findBan } from "../state/ban-store.ts";
 import type { RulesInForce } from "./in-force.ts";
 
 /** What `check` prints. */

@@ -13,13 +13,15 @@ import type { Conditions, Group, Rules } from "../policy/policy.ts";
 import { Effect, Scope } from "../policy/rule.ts";
 import { isInForce } from "../policy/schedule.ts";
 import type { TimeZone } from "../policy/timezone.ts";
-import { type Ban, bansStore } from "../state/bans.ts";
-import { namesStore, type OwnNames } from "../state/names.ts";
+import { type Ban, bansStore } from "../state/ban-store.ts";
+import { namesStore, type OwnNames } from "../state/own-names.ts";
 import { isRunning, type Pause, pausesStore } from "../state/pauses.ts";
 import type { Store } from "../state/store.ts";
 
 /** What `check` and the log call the names that the owner has blocked or allowed by hand. */
 const OWN_LIST = "(own)";
+/** A change of the system's time zone counts after this long, or at the next reload. */
+const ZONE_LIFETIME = 60_000;
 
 export interface RuleSources {
   paths: Paths;
@@ -63,6 +65,7 @@ export class RulesInForce {
   readonly unreadable = new Map<string, string>();
   /** Its first list is the owner's; `lists` follow. */
   readonly rules: Rules;
+  private zone: { offsetAt: TimeZone; read: number } | undefined;
 
   private constructor(
     options: RuleSources,
@@ -156,11 +159,11 @@ export class RulesInForce {
 
   conditionsAt(time: number, downloading: string[] = [], nameservers: Prefix[] = []): Conditions {
     const pauses = this.pauses.filter((pause) => isRunning(pause, time));
-    let zone: TimeZone | undefined;
     const active = this.lists.map(({ source: { schedule } }) => {
       if (schedule === undefined) return true;
-      zone ??= loadTimeZone();
-      return isInForce(this.config.schedules[schedule], time, zone);
+      if (!this.zone || performance.now() - this.zone.read > ZONE_LIFETIME)
+        this.zone = { offsetAt: loadTimeZone(), read: performance.now() };
+      return isInForce(this.config.schedules[schedule], time, this.zone.offsetAt);
     });
     const paused = pauses.some(({ group }) => group === undefined);
     return {

@@ -1,10 +1,20 @@
 import * as v from "valibot";
 import { DURATION_HINT, parseDuration } from "../config/units.ts";
 import type { Operations } from "../daemon-api.ts";
+import type { Activity, LogEntry, Status } from "../daemon-status.ts";
 import { UserError } from "../errors.ts";
+import type { OwnNames } from "../state/own-names.ts";
 
 const MAX_ENTRIES = 200;
 const MAX_OWN_NAMES = 200;
+
+/** All that the page shows, in one answer. */
+export interface Overview {
+  status: Status;
+  entries: LogEntry[];
+  activity: Activity;
+  ownNames: OwnNames["names"];
+}
 
 function read<Entries extends v.ObjectEntries>(
   body: unknown,
@@ -19,7 +29,7 @@ function read<Entries extends v.ObjectEntries>(
 /** The routes under /api/ that need a session. Each takes a JSON body by POST. */
 export function createRoutes(operations: Operations): Map<string, (body: unknown) => unknown> {
   const routes = {
-    overview(body: unknown) {
+    overview(body: unknown): Overview {
       const { since, pid } = read(body, { since: v.optional(v.number(), 0), pid: v.optional(v.number()) });
       const status = operations.status();
       const entries = operations.log({ since: pid === status.pid ? since : 0 }).entries.slice(-MAX_ENTRIES);

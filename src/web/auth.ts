@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { passwordStore } from "../state/password.ts";
+import { passwordStore } from "../state/password-hash.ts";
 
 const ATTEMPT_WINDOW = 60_000;
 const MAX_ATTEMPTS_PER_ADDRESS = 5;

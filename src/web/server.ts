@@ -1,11 +1,11 @@
 import { hostname } from "node:os";
-import { readAsset } from "../assets.ts";
+import { readAsset, readPageScript } from "../assets.ts";
 import type { Config } from "../config/schema.ts";
 import type { Operations } from "../daemon-api.ts";
 import { describeError, UserError } from "../errors.ts";
 import { readSearchDomains } from "../network/nameservers.ts";
 import { parseAddress } from "../packet/address.ts";
-import { MAX_PASSWORD_LENGTH } from "../state/password.ts";
+import { MAX_PASSWORD_LENGTH } from "../state/password-hash.ts";
 import { createRoutes } from "./api.ts";
 import { Authenticator, SESSION_SECONDS } from "./auth.ts";
 import { formatMetrics } from "./metrics.ts";
@@ -134,7 +134,12 @@ export class WebServer {
 
   private get(path: string): Response {
     const file = FILES.get(path);
-    if (file) return respond(200, file[1], readAsset(`src/web/page/${file[0]}`).toString());
+    if (file)
+      return respond(
+        200,
+        file[1],
+        file[0] === "page.js" ? readPageScript() : readAsset(`src/web/page/${file[0]}`).toString(),
+      );
     if (path === "/metrics") return respond(200, "text/plain; version=0.0.4", formatMetrics(this.operations.status()));
     if (path !== "/health") return respond(404, "text/plain", "Not found.\n");
     const { state } = this.operations.status();

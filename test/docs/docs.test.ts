@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { chmodSync, existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { COMMAND_NAMES, loadCommand, loadVisibleCommands } from "../../src/cli/commands.ts";
+import { COMMAND_NAMES, loadCommand, loadVisibleCommands } from "../../src/cli/catalogue.ts";
 import { checkArguments } from "../../src/cli/options.ts";
 import { parseConfig } from "../../src/config/config.ts";
 import { guardCommand } from "../../src/firewall/flowtables.ts";

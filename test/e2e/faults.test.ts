@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { closeSync, constants, openSync, writeSync } from "node:fs";
+import { closeSync, constants, openSync, readdirSync, readFileSync, writeSync } from "node:fs";
 import { SERVER } from "../lab/lab.ts";
 import { ALLOWED, BLOCKED, startWeb, visit } from "../lab/servers.ts";
 import { LAB, useLab } from "../lab/suite.ts";
@@ -7,6 +7,13 @@ import { breakPoll, findPacketThread, freezeThreads, Traffic } from "../lab/trou
 import { describeWith } from "../support/needs.ts";
 import { BINARY, must, SLOWNESS, until } from "../support/programs.ts";
 import { bytes, quicFlight, split, tcpPacket, tlsHello } from "../support/wire.ts";
+
+async function suspend(filter) {
+  filter.signal("SIGSTOP");
+  const states = () =>
+    readdirSync(`/proc/${filter.pid}/task`).map((id) => readFileSync(`/proc/${filter.pid}/task/${id}/stat`, "latin1"));
+  await until("every thread to stop", () => states().every((stat) => stat.includes(") T ")));
+}
 
 describeWith(LAB, "faults, with traffic running", () => {
   const suite = useLab(({ lab }) => startWeb(lab, { log: false }));
@@ -42,8 +49,7 @@ describeWith(LAB, "faults, with traffic running", () => {
     await using filter = await suite.filter();
     await using traffic = new Traffic(suite.client);
     await traffic.progress();
-    filter.signal("SIGSTOP");
-    await Bun.sleep(100);
+    await suspend(filter);
     await traffic.progress();
     expect(await traffic.stop()).toEqual({ allowed: ["served"], blocked: ["ECONNRESET"] });
     expect(await filter.status()).toMatchObject({ state: "filtering", workerRestarts: 0 });
@@ -51,8 +57,7 @@ describeWith(LAB, "faults, with traffic running", () => {
 
   test("a stopped process that is fail-closed lets nothing new through", async () => {
     await using filter = await suite.filter({}, ["--fail-closed"]);
-    filter.signal("SIGSTOP");
-    await Bun.sleep(100);
+    await suspend(filter);
     expect(await suite.client.socket("tcp", SERVER[4]).connect(SERVER[4], 80, 3000 / SLOWNESS)).toBe("TIMEOUT");
     filter.signal("SIGCONT");
     expect(await blocked(10)).toBe("reset");

@@ -30,8 +30,9 @@ describeWith(LAB, "marks are the owner's", () => {
     [0xffffffff, "other", "lan1"],
   ])("an allowed packet keeps the packet and connection mark %d", async (mark, host, link) => {
     await using table = await suite.router.ownersTable(`
-      ${chain("prerouting", -150, `iifname ${link} ct state new ct mark set ${mark}`, `iifname ${link} meta mark set ${mark}`)}
-      ${chain("postrouting", 0, `iifname ${link} meta mark ${mark} ct mark ${mark} accept`, `iifname ${link} counter`)}`);
+      set ours { type inet_service; flags dynamic; }
+      ${chain("prerouting", -150, `iifname ${link} ct state new ct mark set ${mark} add @ours { th sport }`, `iifname ${link} meta mark set ${mark}`)}
+      ${chain("postrouting", 0, `iifname ${link} meta mark ${mark} ct mark ${mark} accept`, `iifname ${link} th sport @ours counter`)}`);
     for (const protocol of ["tls", "http", "quic", "udp"]) await Stream.open(suite.lab, suite[host], protocol, ALLOWED);
     expect(await table.counted()).toBe(0);
     expect(await visit(suite[host], `https://${BLOCKED}/`)).toBe("reset");

@@ -24,7 +24,7 @@ describeWith([...LAB, "dig", "dnsmasq"], "rules by device and time", () => {
   test("a device stays in its group as its IPv6 address changes, and devices shows it", async () => {
     await using filter = await suite.filter(groups());
     expect(await both(VIDEO)).toEqual(["reset", "served"]);
-    await suite.client.sh("ip address add 2001:db8:1::abcd/64 dev eth0");
+    await suite.client.sh("ip address add 2001:db8:1::abcd/64 dev eth0 nodad");
     const asker = suite.client.socket("udp", SERVER[6]).bind("2001:db8:1::abcd", 0);
     asker.send(dnsMessage(VIDEO, { id: 0xc000 }), [SERVER[6], 53]);
     expect((await asker.receive())[3] & 15).toBe(3);

@@ -27,7 +27,7 @@ describeWith(LAB, "the binding, on its own", () => {
 
   test("a packet's fields", async () => {
     suite.far.set("timestamps", 1);
-    await Bun.sleep(50);
+    await Bun.sleep(50); // The kernel turns stamping on in deferred work, and tells nobody when it has.
     let seen = null;
     let kept = null;
     using queue = open((packet) => {

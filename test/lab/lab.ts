@@ -253,7 +253,7 @@ export class Lab {
       router.sysctl(`net.${name}`, value);
     }
     const link = (device, ...addresses) => [
-      ...addresses.map((address) => `address add ${address} dev ${device}`),
+      ...addresses.map((address) => `address add ${address} dev ${device}${address.includes(":") ? " nodad" : ""}`),
       `link set ${device} up`,
     ];
     const leaf = (gateways, ...addresses) => [

@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import * as fc from "fast-check";
 import { FORMAT_NAMES } from "../../src/config/schema.ts";
 import { compileList } from "../../src/lists/compile.ts";
-import { findFormat } from "../../src/lists/formats/index.ts";
+import { findFormat } from "../../src/lists/formats/registry.ts";
 import { blockedBy, compile, KEY } from "../support/pipeline.ts";
 
 const [SELF, BELOW] = ["a.example", "www.a.example"];

@@ -102,7 +102,7 @@ describeWith(["binary", "root", "openssl", "script"], "subscriptions", () => {
       "download failed",
     ],
     ["cut-off chunks", (response) => response.write("new.example\n", () => response.destroy()), "download failed"],
-    ["cut-off gzip", serve(gzipSync("new.example\n".repeat(99)).subarray(0, -9)), "download failed"],
+    ["cut-off gzip", serve(gzipSync("new.example\n".repeat(99)).subarray(0, -9)), "cut off"],
     ["a gzip bomb", serve(gzipSync("new.example\n".repeat(2_000_000))), "larger than the limit of 1.0 MB"],
     ["a body without end", endless("new.example\n".repeat(20_000), 1), "larger than the limit"],
     ["a trickle", endless("new.example\n", 50), "longer than the limit of 1s"],

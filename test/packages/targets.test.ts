@@ -127,6 +127,12 @@ describeWith([...LAB, `${PACKAGES}/SHA256SUMS`, "npm", "git", "lintian"], "what 
       });
       const env = { PATH: "/usr/sbin:/usr/bin:/sbin:/bin" };
       await filters([files.file("node_modules/.bin/blockdomains")], { env });
+      await using _ = await suite.filter(
+        { "config.toml": '[web]\nlisten = "127.0.0.1:8099"\n' },
+        ["--drop-privileges"],
+        { program: [files.file("node_modules/.bin/blockdomains")], env },
+      );
+      expect(await suite.router.sh("curl -s http://127.0.0.1:8099/page.js")).toContain("function notify(text) {");
       files.write("bunfig.toml", 'preload = ["./missing.js"]');
       expect(
         (

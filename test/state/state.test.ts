@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
-import { addBan, bansStore } from "../../src/state/bans.ts";
-import { namesStore } from "../../src/state/names.ts";
-import { passwordStore } from "../../src/state/password.ts";
+import { addBan, bansStore } from "../../src/state/ban-store.ts";
+import { namesStore } from "../../src/state/own-names.ts";
+import { passwordStore } from "../../src/state/password-hash.ts";
 import { isRunning, pausesStore } from "../../src/state/pauses.ts";
 import { StrikeCounter } from "../../src/state/strikes.ts";
 import { Scratch } from "../support/programs.ts";

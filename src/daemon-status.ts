@@ -1,6 +1,6 @@
 // What a running daemon tells about itself. Scripts read these as JSON: add fields, never rename or remove one.
 import type { Finding } from "./findings.ts";
-import type { ListReport } from "./lists/report.ts";
+import type { ListReport } from "./lists/list-report.ts";
 import type { Protocol } from "./protocol/reading.ts";
 import type { Pause } from "./state/pauses.ts";
 

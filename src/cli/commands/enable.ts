@@ -1,10 +1,10 @@
 import { defineCommand } from "citty";
-import type { Paths } from "../config/config.ts";
-import { formatCount } from "../config/units.ts";
-import { disableList, enableList } from "../lists/links.ts";
-import { COMMON_FLAGS, pathsOf } from "./options.ts";
-import { printNote, printResult } from "./output.ts";
-import { notifyDaemon } from "./tell.ts";
+import type { Paths } from "../../config/config.ts";
+import { disableList, enableList } from "../../lists/links.ts";
+import { formatCount } from "../../plural.ts";
+import { notifyDaemon } from "../notify-daemon.ts";
+import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { printNote, printResult } from "../output.ts";
 
 /** If one name fails, the daemon still takes up the changes before it. */
 async function changeEach(

@@ -1,8 +1,8 @@
 import { defineCommand } from "citty";
-import { type OwnAction, setOwnNames } from "../state/names.ts";
-import { COMMON_FLAGS, pathsOf } from "./options.ts";
-import { printResult } from "./output.ts";
-import { notifyDaemon } from "./tell.ts";
+import { type OwnAction, setOwnNames } from "../../state/own-names.ts";
+import { notifyDaemon } from "../notify-daemon.ts";
+import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { printResult } from "../output.ts";
 
 function defineNameCommand(action: OwnAction, description: string, describe: (name: string) => string) {
   return defineCommand({

@@ -1,8 +1,8 @@
 import { defineCommand } from "citty";
-import { formatCount } from "../config/units.ts";
-import { callDaemon } from "../daemon/control-socket.ts";
-import { COMMON_FLAGS, pathsOf } from "./options.ts";
-import { printNote, printResult } from "./output.ts";
+import { callDaemon } from "../../daemon/control-socket.ts";
+import { formatCount } from "../../plural.ts";
+import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { printNote, printResult } from "../output.ts";
 
 export async function reloadDaemon(runDir: string, json?: boolean): Promise<void> {
   const { rules, warnings } = await callDaemon(runDir, "reload");

@@ -1,11 +1,11 @@
 import { randomBytes } from "node:crypto";
 import { isatty } from "node:tty";
 import { defineCommand } from "citty";
-import { UserError } from "../errors.ts";
-import { setPassword } from "../state/password.ts";
-import { readLineBatches } from "./input.ts";
-import { PATH_FLAGS, pathsOf } from "./options.ts";
-import { print, printNote, writeAll } from "./output.ts";
+import { UserError } from "../../errors.ts";
+import { setPassword } from "../../state/password-hash.ts";
+import { readLineBatches } from "../input.ts";
+import { PATH_FLAGS, pathsOf } from "../options.ts";
+import { print, printNote, writeAll } from "../output.ts";
 
 async function readFirstLine(): Promise<string> {
   for await (const lines of readLineBatches()) if (lines.length > 0) return lines[0];

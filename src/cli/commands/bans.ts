@@ -1,11 +1,11 @@
 import { defineCommand } from "citty";
-import { formatDuration } from "../config/units.ts";
-import { UserError } from "../errors.ts";
-import { formatPrefix, type Prefix, parsePrefix } from "../packet/address.ts";
-import { bansStore, isBanned, removeBan } from "../state/bans.ts";
-import { COMMON_FLAGS, pathsOf } from "./options.ts";
-import { print, printJson, printResult, printTable } from "./output.ts";
-import { notifyDaemon } from "./tell.ts";
+import { formatDuration } from "../../config/units.ts";
+import { UserError } from "../../errors.ts";
+import { formatPrefix, type Prefix, parsePrefix } from "../../packet/address.ts";
+import { bansStore, isBanned, removeBan } from "../../state/ban-store.ts";
+import { notifyDaemon } from "../notify-daemon.ts";
+import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { print, printJson, printResult, printTable } from "../output.ts";
 
 export function readPrefix(text: string): Prefix {
   const prefix = parsePrefix(text);

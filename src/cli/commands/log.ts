@@ -1,12 +1,12 @@
 import { defineCommand } from "citty";
-import { loadTimeZone } from "../config/zone.ts";
-import { callDaemon, NotRunning } from "../daemon/control-socket.ts";
-import { describeEntry } from "../events/summary.ts";
-import { formatMac, parseAddress, parseMac, parsePrefix, prefixContains } from "../packet/address.ts";
-import { parseTypedName } from "../policy/domain.ts";
-import type { LogEntry } from "../status.ts";
-import { COMMON_FLAGS, pathsOf } from "./options.ts";
-import { flush, printNote, printResult } from "./output.ts";
+import { loadTimeZone } from "../../config/zone.ts";
+import { callDaemon, NotRunning } from "../../daemon/control-socket.ts";
+import type { LogEntry } from "../../daemon-status.ts";
+import { describeEntry } from "../../events/summary.ts";
+import { formatMac, parseAddress, parseMac, parsePrefix, prefixContains } from "../../packet/address.ts";
+import { parseTypedName } from "../../policy/domain.ts";
+import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { flush, printNote, printResult } from "../output.ts";
 
 const POLL_INTERVAL = 200;
 

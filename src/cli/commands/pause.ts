@@ -1,13 +1,13 @@
 import { defineCommand } from "citty";
-import { loadConfig, type Paths } from "../config/config.ts";
-import { formatDuration } from "../config/units.ts";
-import { callDaemon, findDaemon } from "../daemon/control-socket.ts";
-import { suggest, UserError } from "../errors.ts";
-import { endPause, startPause } from "../state/pauses.ts";
-import { toTimestamp } from "../state/store.ts";
-import { COMMON_FLAGS, pathsOf, readDuration } from "./options.ts";
-import { printNote, printResult } from "./output.ts";
-import { notifyDaemon } from "./tell.ts";
+import { loadConfig, type Paths } from "../../config/config.ts";
+import { formatDuration } from "../../config/units.ts";
+import { callDaemon, findDaemon } from "../../daemon/control-socket.ts";
+import { suggest, UserError } from "../../errors.ts";
+import { endPause, startPause } from "../../state/pauses.ts";
+import { toTimestamp } from "../../state/store.ts";
+import { notifyDaemon } from "../notify-daemon.ts";
+import { COMMON_FLAGS, pathsOf, readDuration } from "../options.ts";
+import { printNote, printResult } from "../output.ts";
 
 const FLAGS = {
   group: { type: "string", valueHint: "GROUP", description: "Only for this group" },

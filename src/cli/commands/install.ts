@@ -2,21 +2,22 @@ import { statfsSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { isatty } from "node:tty";
 import { defineCommand } from "citty";
-import { hasNetAdmin } from "../../ffi/index.ts";
-import { loadCarriedLibraries } from "../assets.ts";
-import { DEFAULT_CONFIG } from "../config/config.ts";
-import { formatSize } from "../config/units.ts";
-import { UserError } from "../errors.ts";
-import { takesLabelGuard } from "../firewall/flowtables.ts";
-import { findPackageManager, findRemedies, formatInstallCommand, readOsRelease } from "../install/distribution.ts";
-import { installFiles, readManifest, type Step, uninstallFiles } from "../install/installer.ts";
-import { detectInit, formatOffloadGuard, INIT_SYSTEMS, listFiles } from "../install/layout.ts";
-import { findUnmetNeeds } from "../install/needs.ts";
-import { afterChange, controlService, findRunningService, NEXT_STEPS } from "../install/services.ts";
-import { makeCompletions } from "./completion.ts";
-import { readLineBatches } from "./input.ts";
-import { COMMON_FLAGS } from "./options.ts";
-import { print, printNote, printResult, writeAll } from "./output.ts";
+import { hasNetAdmin } from "../../../ffi/index.ts";
+import { loadCarriedLibraries } from "../../assets.ts";
+import { DEFAULT_CONFIG } from "../../config/config.ts";
+import { formatSize } from "../../config/units.ts";
+import { UserError } from "../../errors.ts";
+import { takesLabelGuard } from "../../firewall/flowtables.ts";
+import { findPackageManager, findRemedies, formatInstallCommand, readOsRelease } from "../../install/distribution.ts";
+import { installFiles, readManifest, type Step, uninstallFiles } from "../../install/installer.ts";
+import { detectInit, formatOffloadGuard, INIT_SYSTEMS, listFiles } from "../../install/layout.ts";
+import { findUnmetNeeds } from "../../install/needs.ts";
+import { installPackages, namePackages } from "../../install/packages.ts";
+import { afterChange, controlService, findRunningService, NEXT_STEPS } from "../../install/services.ts";
+import { makeCompletions } from "../completion-scripts.ts";
+import { readLineBatches } from "../input.ts";
+import { COMMON_FLAGS } from "../options.ts";
+import { print, printNote, printResult, writeAll } from "../output.ts";
 
 const TMPFS = 0x01021994;
 
@@ -42,19 +43,18 @@ async function confirm(question: string): Promise<boolean> {
 async function offerPackages(mode: "yes" | "ask" | "tell"): Promise<boolean> {
   loadCarriedLibraries();
   const manager = findPackageManager(readOsRelease());
-  const packages = (await findUnmetNeeds()).flatMap((need) => manager.packages[need] ?? []).join(" ");
-  let isWanted = false;
-  if (packages && manager.unattended && mode !== "tell") {
-    isWanted = mode === "yes" || (await confirm(`blockdomains needs ${packages}. Install that now?`));
-    const run = (command: string, ...words: string[]): Promise<number> =>
-      Bun.spawn([...command.split(" "), ...words], { stdio: ["ignore", 2, 2] }).exited;
-    // With one feed out of reach the update fails, and the others may still serve.
-    if (isWanted && manager.update) await run(manager.update);
-    if (isWanted) await run(manager.install, ...manager.unattended, ...packages.split(" "));
+  let unmet = await findUnmetNeeds();
+  let names = namePackages(manager, unmet);
+  const isWanted =
+    names !== "" &&
+    manager.unattended !== undefined &&
+    (mode === "yes" || (mode === "ask" && (await confirm(`blockdomains needs ${names}. Install that now?`))));
+  if (isWanted) {
+    await installPackages(manager, names);
+    unmet = await findUnmetNeeds();
+    names = namePackages(manager, unmet);
   }
   const remedies = findRemedies(readOsRelease());
-  const unmet = await findUnmetNeeds();
-  const names = unmet.flatMap((need) => manager.packages[need] ?? []).join(" ");
   const hint = manager.unattended && !isWanted ? ", or install again with --yes" : "";
   if (names)
     printNote(
@@ -74,7 +74,7 @@ export const install = defineCommand({
     yes: { type: "boolean", alias: "y", description: "Add missing packages and kernel modules without asking" },
     ...FLAGS,
   },
-  async run({ args }) {
+  async run({ args, data }) {
     if (!Bun.isStandaloneExecutable)
       throw new UserError(
         'install copies the single executable, and this is the source. Use a release, or "scripts/build".',
@@ -88,7 +88,7 @@ export const install = defineCommand({
     const entries = listFiles(
       root,
       init,
-      await makeCompletions(),
+      await makeCompletions(data),
       isLive && init === "openwrt" && (await takesLabelGuard()),
     );
     const problems: string[] = [];

@@ -1,7 +1,4 @@
-import { defineCommand } from "citty";
-import { suggest, UserError } from "../errors.ts";
-import { type Command, loadVisibleCommands } from "./commands.ts";
-import { writeAll } from "./output.ts";
+import type { Command, CommandData } from "./command.ts";
 
 type Commands = [string, Command][];
 
@@ -60,20 +57,10 @@ function forFish(commands: Commands): string {
   return `${lines.join("\n")}\n`;
 }
 
-const SHELLS = { bash: forBash, zsh: forZsh, fish: forFish };
-
 /** Made from the commands' own definitions, so they cannot fall behind. */
-export async function makeCompletions(): Promise<Record<keyof typeof SHELLS, string>> {
+export async function makeCompletions({
+  loadVisibleCommands,
+}: CommandData): Promise<Record<"bash" | "zsh" | "fish", string>> {
   const commands = await loadVisibleCommands();
   return { bash: forBash(commands), zsh: forZsh(commands), fish: forFish(commands) };
 }
-
-export const completion = defineCommand({
-  meta: { name: "completion", description: "Print the completion script for a shell" },
-  args: { shell: { type: "positional", required: true, description: "bash, zsh or fish" } },
-  async run({ args: { shell } }) {
-    if (!Object.hasOwn(SHELLS, shell))
-      throw new UserError(`there is no completion for "${shell}". ${suggest(shell, Object.keys(SHELLS))}`);
-    writeAll(1, (await makeCompletions())[shell as keyof typeof SHELLS]);
-  },
-});

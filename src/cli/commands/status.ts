@@ -1,10 +1,11 @@
 import { defineCommand } from "citty";
-import { formatCount, formatDuration, formatSize } from "../config/units.ts";
-import { callDaemon, NotRunning } from "../daemon/control-socket.ts";
-import { type Status, TOTALS, type Totals } from "../status.ts";
+import { formatDuration, formatSize } from "../../config/units.ts";
+import { callDaemon, NotRunning } from "../../daemon/control-socket.ts";
+import { type Status, TOTALS, type Totals } from "../../daemon-status.ts";
+import { formatCount } from "../../plural.ts";
+import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { print, printJson, printResult, printTable } from "../output.ts";
 import { summariseList } from "./lists.ts";
-import { COMMON_FLAGS, pathsOf } from "./options.ts";
-import { print, printJson, printResult, printTable } from "./output.ts";
 
 const NOT_FILTERING = 1;
 

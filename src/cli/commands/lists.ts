@@ -1,13 +1,14 @@
 import { defineCommand } from "citty";
-import { loadConfig } from "../config/config.ts";
-import { formatCount, formatDuration } from "../config/units.ts";
-import { UserError } from "../errors.ts";
-import { loadList } from "../lists/load.ts";
-import { type ListReport, reportList } from "../lists/report.ts";
-import { findSources, listFilesBeside, nameOfFile } from "../lists/sources.ts";
-import { createFingerprintKey } from "../policy/fingerprint.ts";
-import { COMMON_FLAGS, pathsOf } from "./options.ts";
-import { print, printJson, printNote } from "./output.ts";
+import { loadConfig } from "../../config/config.ts";
+import { formatDuration } from "../../config/units.ts";
+import { UserError } from "../../errors.ts";
+import { type ListReport, reportList } from "../../lists/list-report.ts";
+import { loadList } from "../../lists/load.ts";
+import { findSources, listFilesBeside, nameOfFile } from "../../lists/sources.ts";
+import { formatCount } from "../../plural.ts";
+import { createFingerprintKey } from "../../policy/fingerprint.ts";
+import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { print, printJson, printNote } from "../output.ts";
 
 export function summariseList({ name, format, rules, action, groups, schedule, age, error }: ListReport): string {
   return [

@@ -1,10 +1,10 @@
 import { defineCommand } from "citty";
-import { hasNetAdmin } from "../../ffi/index.ts";
-import { findDaemon } from "../daemon/control-socket.ts";
-import { UserError } from "../errors.ts";
-import { removeAllRules } from "../firewall/unhook.ts";
-import { COMMON_FLAGS, pathsOf } from "./options.ts";
-import { printNote, printResult } from "./output.ts";
+import { hasNetAdmin } from "../../../ffi/index.ts";
+import { findDaemon } from "../../daemon/control-socket.ts";
+import { UserError } from "../../errors.ts";
+import { removeAllRules } from "../../firewall/remove-rules.ts";
+import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { printNote, printResult } from "../output.ts";
 
 /** procd does not wait for the daemon that it has told to stop. */
 const STOP_PATIENCE = 2000;

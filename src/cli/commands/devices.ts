@@ -1,12 +1,12 @@
 import { defineCommand } from "citty";
-import { besideConfig, loadConfig, type Paths } from "../config/config.ts";
-import { callDaemon } from "../daemon/control-socket.ts";
-import { UserError } from "../errors.ts";
-import { listDevices } from "../network/clients.ts";
-import { Network } from "../network/network.ts";
-import { readGroups } from "../rules/in-force.ts";
-import { COMMON_FLAGS, pathsOf } from "./options.ts";
-import { print, printJson, printTable } from "./output.ts";
+import { besideConfig, loadConfig, type Paths } from "../../config/config.ts";
+import { callDaemon } from "../../daemon/control-socket.ts";
+import { UserError } from "../../errors.ts";
+import { listDevices } from "../../network/clients.ts";
+import { Network } from "../../network/network.ts";
+import { readGroups } from "../../rules/in-force.ts";
+import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { print, printJson, printTable } from "../output.ts";
 
 function lookAround(paths: Paths): ReturnType<typeof listDevices> {
   const config = loadConfig(paths);

@@ -1,16 +1,16 @@
 import { type ArgsDef, defineCommand } from "citty";
-import { loadTimeZone } from "../config/zone.ts";
-import { UserError } from "../errors.ts";
-import { findGroups } from "../network/clients.ts";
-import { Network } from "../network/network.ts";
-import { findProtection, protectedFrom } from "../network/protection.ts";
-import { Policy } from "../policy/policy.ts";
-import { fromLocalTime } from "../policy/timezone.ts";
-import { type Explanation, explain, type IsProtected } from "../rules/explain.ts";
-import { RulesInForce } from "../rules/in-force.ts";
-import { readLineBatches } from "./input.ts";
-import { COMMON_FLAGS, LIST_FLAG, pathsOf, readRepeated } from "./options.ts";
-import { flush, print, printJson, printNote } from "./output.ts";
+import { loadTimeZone } from "../../config/zone.ts";
+import { UserError } from "../../errors.ts";
+import { findGroups } from "../../network/clients.ts";
+import { Network } from "../../network/network.ts";
+import { findProtection, protectedFrom } from "../../network/protection.ts";
+import { Policy } from "../../policy/policy.ts";
+import { fromLocalTime } from "../../policy/timezone.ts";
+import { type Explanation, explain, type IsProtected } from "../../rules/explain.ts";
+import { RulesInForce } from "../../rules/in-force.ts";
+import { readLineBatches } from "../input.ts";
+import { COMMON_FLAGS, LIST_FLAG, pathsOf, readRepeated } from "../options.ts";
+import { flush, print, printJson, printNote } from "../output.ts";
 
 const ARGS = {
   name: { type: "positional", valueHint: "...", description: "Names, URLs or addresses; - reads them from stdin" },

@@ -1,8 +1,8 @@
 import { defineCommand } from "citty";
-import { loadCarriedLibraries } from "../assets.ts";
-import { examine } from "../doctor/examine.ts";
-import { COMMON_FLAGS, pathsOf, readInteger } from "./options.ts";
-import { print, printJson } from "./output.ts";
+import { loadCarriedLibraries } from "../../assets.ts";
+import { examine } from "../../doctor/examine.ts";
+import { COMMON_FLAGS, pathsOf, readInteger } from "../options.ts";
+import { print, printJson } from "../output.ts";
 
 export const doctor = defineCommand({
   meta: { name: "doctor", description: "Find out why nothing is blocked; exits 1 if it finds a problem" },

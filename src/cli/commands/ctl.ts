@@ -1,14 +1,14 @@
 import { spawn } from "node:child_process";
 import { defineCommand } from "citty";
-import { hasNetAdmin } from "../../ffi/index.ts";
-import type { Paths } from "../config/config.ts";
-import { findDaemon } from "../daemon/control-socket.ts";
-import { suggest, UserError } from "../errors.ts";
-import { findOwner } from "../firewall/backends.ts";
-import { readRulesets } from "../firewall/rulesets.ts";
-import { removeAllRules } from "../firewall/unhook.ts";
-import { PATH_FLAGS, pathsOf } from "./options.ts";
-import { print, writeAll } from "./output.ts";
+import { hasNetAdmin } from "../../../ffi/index.ts";
+import type { Paths } from "../../config/config.ts";
+import { findDaemon } from "../../daemon/control-socket.ts";
+import { suggest, UserError } from "../../errors.ts";
+import { findOwner } from "../../firewall/backends.ts";
+import { removeAllRules } from "../../firewall/remove-rules.ts";
+import { readRulesets } from "../../firewall/rulesets.ts";
+import { PATH_FLAGS, pathsOf } from "../options.ts";
+import { print, writeAll } from "../output.ts";
 import { reloadDaemon } from "./reload.ts";
 
 const STOP_PATIENCE = 30_000;

@@ -1,17 +1,18 @@
 import { defineCommand } from "citty";
-import { readTopology } from "../../ffi/route.ts";
-import { loadConfig } from "../config/config.ts";
-import { formatCount, formatDuration } from "../config/units.ts";
-import { UserError } from "../errors.ts";
-import { findProtection, refuseBan } from "../network/protection.ts";
-import { formatPrefix } from "../packet/address.ts";
-import { addBan, bansStore, isBanned } from "../state/bans.ts";
-import { StrikeCounter } from "../state/strikes.ts";
+import { readTopology } from "../../../ffi/route.ts";
+import { loadConfig } from "../../config/config.ts";
+import { formatDuration } from "../../config/units.ts";
+import { UserError } from "../../errors.ts";
+import { findProtection, refuseBan } from "../../network/protection.ts";
+import { formatPrefix } from "../../packet/address.ts";
+import { formatCount } from "../../plural.ts";
+import { addBan, bansStore, isBanned } from "../../state/ban-store.ts";
+import { StrikeCounter } from "../../state/strikes.ts";
+import { readLineBatches } from "../input.ts";
+import { notifyDaemon } from "../notify-daemon.ts";
+import { COMMON_FLAGS, pathsOf, readDuration, readInteger } from "../options.ts";
+import { flush, printNote, printResult } from "../output.ts";
 import { readPrefix } from "./bans.ts";
-import { readLineBatches } from "./input.ts";
-import { COMMON_FLAGS, pathsOf, readDuration, readInteger } from "./options.ts";
-import { flush, printNote, printResult } from "./output.ts";
-import { notifyDaemon } from "./tell.ts";
 
 const MAX_STRIKES = 1000;
 

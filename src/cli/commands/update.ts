@@ -1,14 +1,14 @@
 import { isatty } from "node:tty";
 import { defineCommand } from "citty";
-import { loadConfig } from "../config/config.ts";
-import { formatSize } from "../config/units.ts";
-import { callDaemon, findDaemon } from "../daemon/control-socket.ts";
-import { whileExempt } from "../daemon/exemptions.ts";
-import { suggest, UserError } from "../errors.ts";
-import { findSources } from "../lists/sources.ts";
-import { isSubscribed, type Subscribed, updateSubscription } from "../lists/subscription.ts";
-import { COMMON_FLAGS, pathsOf } from "./options.ts";
-import { flush, printJson, printNote, printResult, writeAll } from "./output.ts";
+import { loadConfig } from "../../config/config.ts";
+import { formatSize } from "../../config/units.ts";
+import { callDaemon, findDaemon } from "../../daemon/control-socket.ts";
+import { whileExempt } from "../../daemon/exemptions.ts";
+import { suggest, UserError } from "../../errors.ts";
+import { findSources } from "../../lists/sources.ts";
+import { isSubscribed, type Subscribed, updateSubscription } from "../../lists/subscription.ts";
+import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { flush, printJson, printNote, printResult, writeAll } from "../output.ts";
 
 const PROGRESS_INTERVAL = 100;
 const CLEAR_LINE = "\r\x1b[K";
