@@ -50,6 +50,8 @@ export interface Status extends Totals {
   lists: ListReport[];
   /** The files that it has read them from. */
   listFiles: string[];
+  /** The config and the lists that have changed on disk since it read them. */
+  staleFiles: string[];
   /** False if its command line names the lists, so that the config's and blocked/ do not count. */
   readsBlocked: boolean;
   config: string;

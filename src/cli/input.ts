@@ -1,10 +1,13 @@
+import { detectUtf16 } from "../encoding.ts";
+
 const MAX_LINE = 16 * 1024;
 
 /** The lines of stdin, in the batches in which they arrive. An overlong line is cut off. */
 export async function* readLineBatches(): AsyncGenerator<string[]> {
-  const decoder = new TextDecoder();
+  let decoder: TextDecoder | undefined;
   let rest = "";
   for await (const chunk of Bun.stdin.stream()) {
+    decoder ??= new TextDecoder(detectUtf16(Buffer.from(chunk)) ?? "utf-8");
     const lines = (rest + decoder.decode(chunk, { stream: true }))
       .split(/\r\n?|\n/)
       .map((line) => line.slice(0, MAX_LINE));

@@ -18,6 +18,11 @@ export const FORMAT_NAMES = [
   "unbound",
   "rpz",
   "regex",
+  "dnscrypt",
+  "v2fly",
+  "clash",
+  "surge",
+  "csv",
 ] as const;
 export const MAX_WORKERS = 16;
 /** After decompression. */
@@ -133,6 +138,7 @@ export const ConfigSchema = table({
       action: v.optional(oneOf(["block", "allow"]), "block"),
       format: v.optional(oneOf(FORMAT_NAMES)),
       subdomains: v.optional(flag),
+      important: v.optional(flag),
       groups: v.optional(v.pipe(listOf(text), v.nonEmpty("is empty. Name a group, or leave it out to mean everyone."))),
       schedule: v.optional(text),
       refresh: v.optional(duration, "24h"),

@@ -23,6 +23,7 @@ import { readCurrentConfig, storeLastConfig } from "./last-config.ts";
 import { ListUpdater } from "./list-updater.ts";
 import { type Inputs, PacketFilter, type Parts } from "./packet-filter.ts";
 import { type DaemonOptions, type Filter, reloadFilter, resolveFilter } from "./settings.ts";
+import { findStaleConfig, findStaleLists } from "./stale-files.ts";
 import { reportStatus } from "./status-report.ts";
 import { WarningLog } from "./warning-log.ts";
 
@@ -50,6 +51,8 @@ export class Daemon {
   private inForce: RulesInForce;
   /** Why config.toml is not the config in force, since the start. */
   private configProblem: string | undefined;
+  /** Undefined while there is a `configProblem`. */
+  private configText: string | undefined;
   private checks = 0;
   private reloadFailures = 0;
   /** Why the lists in force are not those on disk. */
@@ -108,6 +111,7 @@ export class Daemon {
       firewall,
       isPaused: this.packetFilter.policy.conditions.paused,
       omissions: this.omissions,
+      staleFiles: [...findStaleConfig(options, this.configText), ...findStaleLists(inForce)],
       findings: this.examine(),
       warnings,
       reloadError,
@@ -164,6 +168,7 @@ export class Daemon {
       }
       this.reloadError = undefined;
       this.configProblem = undefined;
+      this.configText = text;
       const { filter, deferred } = reloadFilter(this.filter, wanted);
       if (deferred.length > 0 && !options.observe)
         log.warn(`a restart is needed for the new filter.${deferred.join(", filter.")}`);
@@ -180,6 +185,7 @@ export class Daemon {
   /** The daemon runs on exactly this text. */
   async noteWorkingConfig(text: string): Promise<void> {
     const { options } = this;
+    this.configText = text;
     await storeLastConfig(options, text);
     if (options.files.length > 0) return;
     try {

@@ -4,6 +4,7 @@ import { log } from "../events/system-log.ts";
 import { RetryLater } from "../lists/download.ts";
 import type { LoadedList } from "../lists/load.ts";
 import { isSubscribed, nextAttemptIn, readRecord, type Subscribed, updateSubscription } from "../lists/subscription.ts";
+import { HeldBack } from "../lists/vetting.ts";
 import { whileExempt } from "./exemptions.ts";
 
 export interface ListUpdaterHooks {
@@ -16,7 +17,7 @@ interface Entry {
   source: Subscribed;
   hasCopy: boolean;
   due: number;
-  /** From the server's Retry-After. */
+  /** From the server's Retry-After, or after a download that was held back. */
   notBefore: number;
   failures: number;
 }
@@ -98,6 +99,8 @@ export class ListUpdater {
       await this.hooks.onChecked(source);
     } catch (error) {
       failure = describeError(error);
+      // The server works, and would only send the same again.
+      if (error instanceof HeldBack) entry.notBefore = performance.now() + source.subscription.refresh;
       if (error instanceof RetryLater) entry.notBefore = performance.now() + error.wait;
     }
     entry.failures = failure === undefined ? 0 : entry.failures + 1;

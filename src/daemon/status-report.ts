@@ -11,6 +11,7 @@ import type { RulesInForce } from "../rules/in-force.ts";
 import { isRunning } from "../state/pauses.ts";
 import type { WorkerPool } from "../workers/pool.ts";
 import type { DaemonOptions, Filter } from "./settings.ts";
+import { describeStale } from "./stale-files.ts";
 
 export interface StatusFacts {
   options: DaemonOptions;
@@ -21,6 +22,7 @@ export interface StatusFacts {
   firewall: FirewallReport | undefined;
   isPaused: boolean;
   omissions: string[];
+  staleFiles: string[];
   findings: Finding[];
   warnings: string[];
   reloadError: string | undefined;
@@ -75,6 +77,8 @@ export function reportStatus(facts: StatusFacts): Status {
       firewall?.addressProblem,
       ...findings.map(describeFinding),
       ...facts.warnings,
+      // A failed reload has said so already.
+      ...(facts.reloadError ? [] : facts.staleFiles.map(describeStale)),
     ]),
     findings,
     uptime: Math.round(performance.now() / 1000),
@@ -91,6 +95,7 @@ export function reportStatus(facts: StatusFacts): Status {
     rules: inForce.ruleCount,
     lists: inForce.lists.map((list) => reportList(list, now)),
     listFiles: inForce.lists.map(({ source }) => source.path),
+    staleFiles: facts.staleFiles,
     readsBlocked: options.files.length === 0,
     config: options.paths.config,
     stateDir: options.paths.stateDir,

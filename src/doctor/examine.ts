@@ -4,6 +4,7 @@ import { readTopology } from "../../ffi/route.ts";
 import { loadConfig, type Paths, parseConfig } from "../config/config.ts";
 import type { Config } from "../config/schema.ts";
 import { callDaemon, NotRunning } from "../daemon/control-socket.ts";
+import { describeStale } from "../daemon/stale-files.ts";
 import type { Status } from "../daemon-status.ts";
 import { describeError } from "../errors.ts";
 import { type Finding, ok, problem, warning } from "../findings.ts";
@@ -79,7 +80,7 @@ function examineDaemon(status: Status): Finding[] {
       ? ok("daemon", `process ${pid} is filtering`)
       : problem("daemon", [`it is ${state}`, ...problems].join(": "), remedies[state]),
     ...warnings
-      .filter((text) => /^(the reload|bans )/.test(text))
+      .filter((text) => /^(the reload|bans )/.test(text) || status.staleFiles?.map(describeStale).includes(text))
       .map((text) => warning("daemon", text.replaceAll("\n", " "))),
     ...(overflows > 0
       ? [

@@ -4,6 +4,7 @@ import { formatPrefix, type Prefix } from "../packet/address.ts";
 import { findAddressRules, readAddressTable } from "../policy/address-table.ts";
 import type { Conditions } from "../policy/policy.ts";
 import { isBlocking, ruleEffect } from "../policy/rule.ts";
+import { rankAddressRule } from "../rules/explain.ts";
 import type { RulesInForce } from "../rules/in-force.ts";
 import type { AddressPlan, AddressRule, AddressSet } from "./addresses.ts";
 
@@ -67,19 +68,16 @@ export function planAddresses({
       reason: "paused",
     },
   ];
-  for (const blocks of [false, true]) {
-    for (const { list, index } of listed) {
-      const set = listSet(`list${index}_${blocks ? "block" : "allow"}`, list, blocks);
-      const { groups } = list.source;
-      sets.push(set);
-      if (conditions.active[index + 1])
-        rules.push({
-          blocks,
-          set: set.name,
-          clients: groups && clientsOf(groups),
-          reason: blocks ? "listed" : "allowed by a list",
-        });
-    }
+  const parts = [false, true].flatMap((blocks) =>
+    listed.map(({ list, index }) => ({ list, index, blocks, rank: rankAddressRule(list.list, blocks) })),
+  );
+  for (const { list, index, blocks } of parts.sort((a, b) => a.rank - b.rank)) {
+    const set = listSet(`list${index}_${blocks ? "block" : "allow"}`, list, blocks);
+    const { groups } = list.source;
+    sets.push(set);
+    const reason = blocks ? "listed" : "allowed by a list";
+    if (conditions.active[index + 1])
+      rules.push({ blocks, set: set.name, clients: groups && clientsOf(groups), reason });
   }
   return { action, sets, rules };
 }

@@ -1,6 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import { UserError } from "../errors.ts";
 import type { Prefix } from "../packet/address.ts";
+import { formatCount } from "../plural.ts";
 import { type AddressTable, AddressTableBuilder } from "../policy/address-table.ts";
 import type { FingerprintKey } from "../policy/fingerprint.ts";
 import type { RuleList } from "../policy/matcher.ts";
@@ -9,9 +10,10 @@ import { type PatternRule, PatternTableBuilder } from "../policy/pattern-table.t
 import { PatternError } from "../policy/regex-parser.ts";
 import { Effect, isBlocking, MAX_LINE, packRule, ruleLine, Scope } from "../policy/rule.ts";
 import { MAX_NAME } from "../protocol/name.ts";
+import { describeForeignText } from "./foreign.ts";
 import { type Format, type FormatName, type PatternOptions, type Shape, type Sink, Skip } from "./format.ts";
 import { NO_PERIOD } from "./formats/acl.ts";
-import { findFormat, guessFormat } from "./formats/registry.ts";
+import { findFormat, guessFormat, sampleLines } from "./formats/registry.ts";
 import { type LineHandler, LineSplitter, MAX_LINE_BYTES } from "./lines.ts";
 
 const MAX_REASONS = 64;
@@ -20,12 +22,17 @@ const MAX_SAMPLE_LINES = 10;
 const BROWSER_SHARE = 0.02;
 /** Written on purpose, by someone who allows a few names and blocks the rest. */
 const MATCH_ALL = /^\/?\^?\.[*+]\$?\/?$/;
+/** Skipping these loses nothing that a filter of names could use. */
+const HARMLESS_SKIPS: string[] = [Skip.cosmetic, Skip.local, Skip.continued];
 
 export interface ListOptions {
   name: string;
   role: RuleList["role"];
   format?: FormatName;
   subdomains?: boolean;
+  important?: boolean;
+  /** Told of each name whose rule blocks all below it. */
+  onWideBlock?(name: string): void;
 }
 
 export interface Skipped {
@@ -38,7 +45,8 @@ export interface Skipped {
 export interface CompiledList {
   list: RuleList;
   addresses: AddressTable;
-  format: FormatName;
+  /** "unknown" is one that we do not read. */
+  format: FormatName | "unknown";
   rules: number;
   skipped: Skipped[];
   warnings: string[];
@@ -48,6 +56,7 @@ export interface CompiledList {
 export class ListCompiler implements Sink, LineHandler {
   line = 0;
   trustsShapes = true;
+  atEnd: Sink["atEnd"];
   private readonly options: ListOptions;
   private readonly format: Format;
   private readonly parse: (line: string) => void;
@@ -61,13 +70,14 @@ export class ListCompiler implements Sink, LineHandler {
   private patterns: PatternTableBuilder | undefined;
   private rules = 0;
   private skippedLine = 0;
+  private gapLine = 0;
   private cancelsNames = false;
 
-  constructor(key: FingerprintKey, format: Format, options: ListOptions) {
+  constructor(key: FingerprintKey, format: Format, options: ListOptions, start = "") {
     this.options = options;
     this.format = format;
     this.names = new NameTableBuilder(key);
-    this.parse = format.parser(this);
+    this.parse = format.parser(this, start);
   }
 
   shaped(bytes: Buffer, start: number, end: number, shape: Shape, line: number): void {
@@ -84,10 +94,8 @@ export class ListCompiler implements Sink, LineHandler {
     const legacy = text.includes("\ufffd") && !isUtf8(bytes.subarray(start, end));
     if (legacy) text = new TextDecoder("windows-1252").decode(bytes.subarray(start, end));
     // trim() takes a byte order mark too. Zero-width characters come with pasted text, Ctrl-Z from DOS.
-    text = text
-      .replace(/[\u200b\u200e\u200f\u2060]/g, "")
-      .replaceAll("\x1a", "")
-      .trim();
+    text = text.replace(/[\u200b\u200e\u200f\u2060]/g, "").replaceAll("\x1a", "");
+    text = this.format.keepsTabs ? text.replace(/^[^\S\t]+/, "").trimEnd() : text.trim();
     const before = this.rules;
     if (text !== "") this.parse(text);
     if (legacy && this.rules > before && /^[^#!;]*[^\s -~]/.test(text) && this.warnings.length === 0) {
@@ -100,7 +108,8 @@ export class ListCompiler implements Sink, LineHandler {
   domain(name: string, scope: Scope, effect: Effect = Effect.block, cancels = false): void {
     this.addName(this.scratch, 0, this.scratch.write(name, "latin1"), scope, effect, cancels);
     this.cancelsNames ||= cancels;
-    if (effect !== Effect.gap || this.skippedLine !== this.line) this.rules++;
+    if (effect !== Effect.gap || (this.skippedLine !== this.line && this.gapLine !== this.line)) this.rules++;
+    if (effect === Effect.gap) this.gapLine = this.line;
   }
 
   pattern(source: string, text: string, { effect = Effect.block, except, floating }: PatternOptions = {}): void {
@@ -137,6 +146,10 @@ export class ListCompiler implements Sink, LineHandler {
     if (entry.count++ < MAX_SAMPLE_LINES) entry.lines.push(this.line);
   }
 
+  warn(text: string): void {
+    if (!this.warnings.includes(text)) this.warnings.push(text);
+  }
+
   finish(): CompiledList {
     const count = (reason: string): number => this.skipped.get(reason)?.count ?? 0;
     const forBrowsers = count(Skip.cosmetic) + count(Skip.path) > BROWSER_SHARE * this.rules;
@@ -147,13 +160,24 @@ export class ListCompiler implements Sink, LineHandler {
       this.skip("a piece of a URL, in a list for browsers");
     }
     const { warnings, rules, format, cancelsNames, cancelledPatterns } = this;
+    const skipped = [...this.skipped.values()].sort((a, b) => b.count - a.count);
+    const lost = skipped.filter(({ reason }) => !HARMLESS_SKIPS.includes(reason));
+    const lostCount = lost.reduce((sum, entry) => sum + entry.count, 0);
     if (count(NO_PERIOD) > 0) {
       const advice = 'Write ".example.com", or give the file a name that does not end in .acl.';
       warnings.push(
         `names without the leading period block nothing in an ACL file, and it has ${count(NO_PERIOD)}. ${advice}`,
       );
     } else if (rules === 0) warnings.push("it holds no rules.");
-    const { name, role } = this.options;
+    else if (lostCount > rules) {
+      const share = `${lostCount} lines are skipped, and only ${formatCount(rules, "rule")} read`;
+      warnings.push(
+        `most of it is not used: ${share}. The commonest reason: ${lost[0].reason} (line ${lost[0].lines[0]}).`,
+      );
+    }
+    const { name, role, important = false } = this.options;
+    const names = this.names.build();
+    this.atEnd?.((domain) => this.names.widen(names, domain));
     const isAdblock = format.name === "adblock";
     return {
       list: {
@@ -161,7 +185,8 @@ export class ListCompiler implements Sink, LineHandler {
         role,
         notation: format.notation,
         isAdblock,
-        names: this.names.build(),
+        important,
+        names,
         patterns,
         cancelsNames,
         cancelledPatterns,
@@ -169,7 +194,7 @@ export class ListCompiler implements Sink, LineHandler {
       addresses: this.addresses.build(),
       format: format.name,
       rules,
-      skipped: [...this.skipped.values()].sort((a, b) => b.count - a.count),
+      skipped,
       warnings,
     };
   }
@@ -177,8 +202,9 @@ export class ListCompiler implements Sink, LineHandler {
   private addName(bytes: Buffer, start: number, end: number, scope: Scope, effect: Effect, cancels: boolean): void {
     if (this.names.size >= MAX_NAMES || this.line > MAX_LINE)
       throw new UserError(`it has more than ${MAX_NAMES} names or ${MAX_LINE} lines`);
-    const { subdomains } = this.options;
+    const { subdomains, onWideBlock } = this.options;
     const chosen = subdomains === undefined || scope === Scope.below ? scope : subdomains ? Scope.subtree : Scope.exact;
+    if (onWideBlock && chosen !== Scope.exact && isBlocking(effect)) onWideBlock(bytes.toString("latin1", start, end));
     this.names.add(bytes, start, end, packRule(this.line, effect, chosen, cancels));
   }
 }
@@ -189,17 +215,22 @@ export async function compileList(
   key: FingerprintKey,
   options: ListOptions,
 ): Promise<CompiledList> {
-  const begin = (start: string): [ListCompiler, LineSplitter] => {
-    const format = options.format ? findFormat(options.format) : guessFormat(start);
-    const compiler = new ListCompiler(key, format, options);
+  const begin = (format: Format, start: string): [ListCompiler, LineSplitter] => {
+    const compiler = new ListCompiler(key, format, options, start);
     return [compiler, new LineSplitter(format.shapes, compiler)];
   };
+  const finishEmpty = (): CompiledList => begin(findFormat(options.format ?? "plain"), "")[0].finish();
   let stages: [ListCompiler, LineSplitter] | undefined;
   for await (const chunk of chunks) {
-    stages ??= begin(chunk.toString());
+    if (!stages) {
+      const start = chunk.toString();
+      const lines = options.format ? [] : sampleLines(start);
+      const foreign = !options.format && describeForeignText(start, lines);
+      if (foreign) return { ...finishEmpty(), format: "unknown", warnings: [foreign] };
+      stages = begin(options.format ? findFormat(options.format) : guessFormat(start, lines), start);
+    }
     stages[1].push(chunk);
   }
-  const [compiler, splitter] = stages ?? begin("");
-  splitter.finish();
-  return compiler.finish();
+  stages?.[1].finish();
+  return stages?.[0].finish() ?? finishEmpty();
 }

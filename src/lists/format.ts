@@ -21,6 +21,10 @@ export interface Sink {
   cancelPattern(text: string): void;
   address(prefix: Prefix, effect?: Effect): void;
   skip(reason: string): void;
+  /** About the whole list. */
+  warn(text: string): void;
+  /** A parser's last word. `widen` makes the rules for exactly a name cover all below it too. */
+  atEnd?: (widen: (name: string) => void) => void;
 }
 
 /** A line that is `before`, a domain with a dot in it, and `after`. The loader reads these without making strings. */
@@ -34,11 +38,15 @@ export interface Format {
   name: FormatName;
   /** Lines that speak for this format when it has to be guessed. */
   typical: RegExp;
+  /** For a format whose lines are mostly bare names: one such line among them decides. */
+  telltale?: RegExp;
+  /** A tab at a line's start is an empty cell. */
+  keepsTabs?: boolean;
   notation: Notation;
   /** `parser` must read these the same way. */
   shapes: readonly Shape[];
-  /** Makes the reader of one file's lines, which come trimmed and not empty. */
-  parser(sink: Sink): (line: string) => void;
+  /** Makes the reader of one file's lines, which come trimmed and not empty. `start` is its first part. */
+  parser(sink: Sink, start: string): (line: string) => void;
 }
 
 export const Skip = {
@@ -46,6 +54,7 @@ export const Skip = {
   path: "a rule for a path or a port, not for a whole name",
   invalid: "not a valid domain name",
   unknown: "not a rule",
+  continued: "the rest of a quoted cell",
   redirect: "sends the name somewhere, and does not block it",
   local: "a name of this machine",
   word: "a single word; write .name to block a top-level domain",

@@ -1,6 +1,5 @@
 import { toTimestamp } from "../state/store.ts";
 import type { Skipped } from "./compile.ts";
-import type { FormatName } from "./format.ts";
 import type { LoadedList } from "./load.ts";
 import { describeSource } from "./sources.ts";
 import { readRecord } from "./subscription.ts";
@@ -10,11 +9,12 @@ export interface ListReport {
   name: string;
   source: string;
   action: string;
-  format: FormatName;
+  format: LoadedList["format"];
   rules: number;
   skipped: number;
   reasons: Skipped[];
   warnings: string[];
+  important?: boolean;
   groups?: string[];
   schedule?: string;
   /** When the file last changed or, for a subscription, when the server last confirmed it. */
@@ -40,6 +40,7 @@ export function reportList(
     skipped: skipped.reduce((sum, { count }) => sum + count, 0),
     reasons: skipped,
     warnings: failure ? [failure] : warnings,
+    important: source.important,
     groups: source.groups,
     schedule: source.schedule,
     updated: updated === undefined ? undefined : toTimestamp(updated),

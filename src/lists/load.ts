@@ -15,8 +15,27 @@ export interface LoadedList extends CompiledList {
   failure?: string;
 }
 
-function identify({ path, name, role, format, subdomains }: ListSource, stats: Stats): string {
-  return JSON.stringify([path, name, role, format, subdomains, stats.ino, stats.size, stats.mtimeMs, stats.ctimeMs]);
+function identify({ path, name, role, format, subdomains, important }: ListSource, stats: Stats): string {
+  return JSON.stringify([
+    path,
+    name,
+    role,
+    format,
+    subdomains,
+    important,
+    stats.ino,
+    stats.size,
+    stats.mtimeMs,
+    stats.ctimeMs,
+  ]);
+}
+
+export function hasChanged({ source, identity }: LoadedList): boolean {
+  try {
+    return identify(source, statSync(source.path)) !== identity;
+  } catch {
+    return true;
+  }
 }
 
 /**

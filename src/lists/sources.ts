@@ -58,12 +58,13 @@ export function listFilesBeside(paths: Paths, name: "acl" | "blocked"): string[]
 }
 
 function configSource(name: string, list: Config["lists"][string], paths: Paths): ListSource {
-  const { source, action: role, subdomains, groups, schedule, refresh, timeout, max_size: maxSize } = list;
+  const { source, action: role, subdomains, important, groups, schedule, refresh, timeout, max_size: maxSize } = list;
   const url = /^https?:\/\//i.test(source) ? new URL(source) : undefined;
   const common = {
     name,
     role,
     subdomains,
+    important,
     groups,
     schedule,
     format: list.format ?? formatOfFile(url?.pathname ?? source),

@@ -2,15 +2,12 @@ import { createHash } from "node:crypto";
 import { createReadStream, existsSync, readdirSync, rmSync, statSync } from "node:fs";
 import { basename, join } from "node:path";
 import * as v from "valibot";
-import { UserError } from "../errors.ts";
-import { createFingerprintKey } from "../policy/fingerprint.ts";
 import { replaceFile, withLock } from "../state/files.ts";
 import { Store, Timestamp, toTimestamp } from "../state/store.ts";
-import { compileList } from "./compile.ts";
 import { type DownloadHooks, download } from "./download.ts";
-import { Skip } from "./format.ts";
 import type { ListSource, Subscription } from "./sources.ts";
 import { readListText } from "./text.ts";
+import { vetDownload } from "./vetting.ts";
 
 const FIRST_RETRY = 5000;
 const LONGEST_RETRY = 3_600_000;
@@ -82,26 +79,11 @@ async function isReadable(path: string): Promise<boolean> {
   }
 }
 
-async function refuseUseless(source: Subscribed, path: string): Promise<void> {
-  const { rules, skipped } = await compileList(
-    readListText(path, source.subscription.maxSize),
-    createFingerprintKey(),
-    source,
-  );
-  if (rules === 0)
-    throw new UserError(
-      `it holds no rules${skipped.length > 0 ? ` (line ${skipped[0].lines[0]}: ${skipped[0].reason})` : ""}`,
-    );
-  // An error page or a JSON answer may hold a line that happens to read as a name.
-  const strange = skipped.find(({ reason }) => reason === Skip.unknown)?.count ?? 0;
-  if (strange > rules) throw new UserError(`it is no list: ${strange} lines are not rules, and only ${rules} could be`);
-}
-
 /**
  * Asks the server for the list, and replaces the stored copy if the answer is a whole, usable list that differs.
  * Returns whether it did. A failure is thrown, and recorded for `lists`; the same one again writes nothing.
  */
-export function updateSubscription(source: Subscribed, hooks: DownloadHooks): Promise<boolean> {
+export function updateSubscription(source: Subscribed, hooks: DownloadHooks, force = false): Promise<boolean> {
   const { path, subscription } = source;
   const store = recordStore(source);
   return withLock(path.replace(/\.gz$/, ".lock"), subscription.timeout, async () => {
@@ -115,7 +97,7 @@ export function updateSubscription(source: Subscribed, hooks: DownloadHooks): Pr
         if (!fresh) return false;
         validators = { etag: fresh.etag, lastModified: fresh.lastModified };
         if (existsSync(path) && (await digestFile(path)) === (await digestFile(temporary))) return false;
-        await refuseUseless(source, temporary);
+        await vetDownload(source, temporary, force);
         changed = true;
         return true;
       });

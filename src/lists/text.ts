@@ -2,10 +2,8 @@ import { open } from "node:fs/promises";
 import { MAX_LIST_BYTES } from "../config/schema.ts";
 import { detectUtf16 } from "../encoding.ts";
 import { UserError } from "../errors.ts";
+import { describeNonText } from "./foreign.ts";
 import { CHUNK_SIZE, gunzipIfPacked } from "./gzip.ts";
-
-/** Any tag at the start, or a page's first tag after some lines of text, such as a server's warnings. */
-const MARKUP = /^\s*<([!?]|[a-z][a-z\d]*[\s>/])|[\r\n][ \t]*<(!doctype html|html[\s>])/i;
 
 /** Each chunk is full except the last, and is valid until the next is asked for. */
 async function* readPlain(path: string): AsyncGenerator<Buffer> {
@@ -24,13 +22,6 @@ async function* readPlain(path: string): AsyncGenerator<Buffer> {
   }
 }
 
-function refuseNonText(start: Buffer): void {
-  const sample = start.subarray(0, 8192);
-  const controls = sample.filter((byte) => byte < 9 || (byte > 13 && byte < 26)).length;
-  if (sample.includes(0) || controls > sample.length / 50) throw new UserError("it is a binary file, not a list");
-  if (MARKUP.test(new TextDecoder().decode(sample))) throw new UserError("it is an HTML page, not a list");
-}
-
 /** A list's bytes, out of gzip and out of UTF-16, so that ASCII is ASCII. Refuses what is not a list at all. */
 export async function* readListText(path: string, maxBytes = MAX_LIST_BYTES): AsyncGenerator<Buffer> {
   let utf16: TextDecoder | undefined;
@@ -39,7 +30,8 @@ export async function* readListText(path: string, maxBytes = MAX_LIST_BYTES): As
     const encoding = size === 0 ? detectUtf16(bytes) : undefined;
     if (encoding) utf16 = new TextDecoder(encoding);
     const chunk = utf16 ? Buffer.from(utf16.decode(bytes, { stream: true })) : bytes;
-    if (size === 0) refuseNonText(chunk);
+    const problem = size === 0 && describeNonText(chunk);
+    if (problem) throw new UserError(problem);
     size += bytes.length;
     if (size > maxBytes) throw new UserError(`it holds more than the limit of ${maxBytes} bytes`);
     yield chunk;

@@ -13,12 +13,15 @@ import {
   ruleLine,
   ruleScope,
   Scope,
+  strengthOf,
 } from "./rule.ts";
 
 /** Automaton steps for one name: a few milliseconds. Patterns that are left then count as not matching. */
 const PATTERN_BUDGET = 500_000;
 /** `*$denyallow=a.example` must not block http://192.168.1.1/, so a pattern's match on an address does not count. */
 const ADDRESS = /^[\d.]+$|:/;
+/** Above a plain exception, and below $important. */
+const RANK_IMPORTANT_LIST = Effect.exception + 0.5;
 const RANK_ALLOW_LIST = Effect.importantException + 1;
 
 /** A list, ready for lookups. It is plain data around shared memory, so that it crosses threads without a copy. */
@@ -29,6 +32,8 @@ export interface RuleList {
   notation: Notation;
   /** The $badfilter rules of other lists reach only a list in Adblock syntax. */
   isAdblock: boolean;
+  /** Other lists' plain exceptions and $badfilter rules do not lift its blocks. */
+  important: boolean;
   names: NameTable;
   patterns: PatternTable | undefined;
   cancelsNames: boolean;
@@ -55,6 +60,7 @@ export class Matcher {
   private readonly found: number[] = [];
   private best: Match | undefined;
   private bestRank = 0;
+  private isAlias = false;
 
   constructor(key: FingerprintKey) {
     this.key = key;
@@ -65,37 +71,69 @@ export class Matcher {
     return this.machine.budget <= 0;
   }
 
-  /** Among equals, the earlier list, the narrower rule and the earlier line decide. */
-  match(name: string, lists: readonly RuleList[]): Match | undefined {
+  /** Among equals, the earlier list, the narrower rule and the earlier line decide. `isAlias` is for a CNAME's target. */
+  match(name: string, lists: readonly RuleList[], isAlias = false): Match | undefined {
     this.suffixes.load(this.key, name);
     this.machine.budget = PATTERN_BUDGET;
+    this.isAlias = isAlias;
     this.best = undefined;
     this.bestRank = 0;
     for (let index = 0; index < lists.length; index++) {
-      const list = lists[index];
-      this.matchNames(name, list, lists);
-      if (list.patterns) this.matchPatterns(name, list, list.patterns, lists);
+      if (lists[index].important) this.matchImportant(name, lists[index]);
+      else this.matchList(name, lists[index], lists);
     }
     return this.best;
   }
 
+  private matchList(name: string, list: RuleList, lists: readonly RuleList[]): void {
+    this.matchNames(name, list, lists);
+    if (list.patterns) this.matchPatterns(name, list, list.patterns, lists);
+  }
+
+  /** The list is settled on its own first, so that its own exceptions still hold. */
+  private matchImportant(name: string, list: RuleList): void {
+    const { best, bestRank } = this;
+    this.bestRank = 0;
+    this.matchList(name, list, [list]);
+    if (this.bestRank === Effect.block) this.bestRank = RANK_IMPORTANT_LIST;
+    if (this.bestRank > bestRank) return;
+    this.best = best;
+    this.bestRank = bestRank;
+  }
+
   private matchNames(name: string, list: RuleList, lists: readonly RuleList[]): void {
     const { high, low, start, count } = this.suffixes;
+    let rewrite = 0;
+    let rewriteStart = 0;
+    let liftsRewrites = false;
     for (let suffix = count - 1; suffix >= 0; suffix--) {
       let strongest = 0;
+      let hasGapBelow = false;
       let rank = this.bestRank;
       let entry = findEntry(list.names, high[suffix], low[suffix]);
       for (; entry >= 0; entry = findEntry(list.names, high[suffix], low[suffix], entry + 1)) {
         const rule = list.names.rules[entry];
+        const effect = list.role === "block" ? ruleEffect(rule) : undefined;
         if (rule & CANCELS || ruleScope(rule) === (start[suffix] === 0 ? Scope.below : Scope.exact)) continue;
-        if (ruleEffect(rule) === Effect.gap && list.role === "block") return;
+        if (effect === Effect.gap && ruleScope(rule) !== Scope.below) return;
+        hasGapBelow ||= effect === Effect.gap;
+        liftsRewrites ||= effect === Effect.rewriteException;
         if (this.rank(list, rule) <= rank || this.isCancelled(suffix, rule, list.isAdblock ? lists : [list])) continue;
-        strongest = rule;
-        rank = this.rank(list, rule);
+        if (effect !== Effect.rewriteBlock) {
+          strongest = rule;
+          rank = this.rank(list, rule);
+        } else if (rewrite === 0) {
+          rewrite = rule;
+          rewriteStart = start[suffix];
+        }
       }
-      if (rank > this.bestRank)
+      // A gap below a name gives way to a wildcard at that very name, as in a DNS zone.
+      if (rank > this.bestRank && (!hasGapBelow || ruleScope(strongest) === Scope.below))
         this.take(list, strongest, formatRule(list.notation, name.slice(start[suffix]), strongest));
+      if (hasGapBelow) return;
     }
+    if (rewrite !== 0 && !liftsRewrites && this.bestRank < Effect.block)
+      this.take(list, rewrite, formatRule(list.notation, name.slice(rewriteStart), rewrite));
   }
 
   private matchPatterns(name: string, list: RuleList, patterns: PatternTable, lists: readonly RuleList[]): void {
@@ -124,7 +162,8 @@ export class Matcher {
   }
 
   private rank(list: RuleList, rule: number): number {
-    return list.role === "block" ? ruleEffect(rule) : RANK_ALLOW_LIST + Number(list.role === "owner");
+    if (list.role !== "block") return RANK_ALLOW_LIST + Number(list.role === "owner");
+    return this.isAlias && ruleEffect(rule) === Effect.directBlock ? 0 : strengthOf(ruleEffect(rule));
   }
 
   private take(list: RuleList, rule: number, text: string): void {

@@ -1,4 +1,5 @@
 import { type FingerprintKey, fingerprintBytes } from "./fingerprint.ts";
+import { packRule, ruleEffect, ruleLine, ruleScope, Scope } from "./rule.ts";
 
 export const MAX_NAMES = 30_000_000;
 /** While a table is built, an entry is three words: high, low and rule. */
@@ -80,6 +81,16 @@ export class NameTableBuilder {
       this.chunkOf(first).resize(4 * WORDS * (first % CHUNK));
     }
     return { buckets, low, high, rules };
+  }
+
+  /** In the table that `build` has made, the rules for exactly this name come to cover all below it too. */
+  widen(table: NameTable, name: string): void {
+    const { batch } = this;
+    fingerprintBytes(this.key, Buffer.from(name, "latin1"), 0, name.length, batch, 0);
+    for (let at = findEntry(table, batch[0], batch[1]); at >= 0; at = findEntry(table, batch[0], batch[1], at + 1)) {
+      const rule = table.rules[at];
+      if (ruleScope(rule) === Scope.exact) table.rules[at] = packRule(ruleLine(rule), ruleEffect(rule), Scope.subtree);
+    }
   }
 
   private chunkOf(entry: number): ArrayBuffer {

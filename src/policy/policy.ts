@@ -85,7 +85,7 @@ export class Policy {
     const lists = this.listsFor(groups);
     const match = this.matcher.match(name, lists);
     for (let index = 0; !match && index < aliases.length; index++) {
-      const aliasMatch = this.matcher.match(aliases[index], lists);
+      const aliasMatch = this.matcher.match(aliases[index], lists, true);
       if (aliasMatch?.blocked) return { ...aliasMatch, alias: aliases[index] };
     }
     return match;

@@ -2,8 +2,22 @@
 export const Scope = { exact: 0, subtree: 1, below: 2 } as const;
 export type Scope = (typeof Scope)[keyof typeof Scope];
 
-/** From `block` on, each beats those before it. A `gap` only keeps its own list's wider rules off a name. */
-export const Effect = { gap: 0, block: 1, exception: 2, importantBlock: 3, importantException: 4 } as const;
+/**
+ * From `block` to `importantException`, each beats those before it. A `gap` only keeps its own list's wider rules off
+ * a name. The two further blocks are as strong as `block`.
+ */
+export const Effect = {
+  gap: 0,
+  block: 1,
+  exception: 2,
+  importantBlock: 3,
+  importantException: 4,
+  /** $dnstype=~CNAME: it does not hold for the target of a CNAME. */
+  directBlock: 5,
+  /** $dnsrewrite to a refusal, and the exception that lifts only such rules of its own list. */
+  rewriteBlock: 6,
+  rewriteException: 7,
+} as const;
 export type Effect = (typeof Effect)[keyof typeof Effect];
 
 /** A rule apart from its name, in 32 bits: the line (26), whether it is a $badfilter (1), effect (3), scope (2). */
@@ -28,15 +42,26 @@ export function ruleScope(rule: number): Scope {
 }
 
 export function isBlocking(effect: Effect): boolean {
-  return effect === Effect.block || effect === Effect.importantBlock;
+  return strengthOf(effect) === Effect.block || effect === Effect.importantBlock;
+}
+
+export function strengthOf(effect: Effect): number {
+  return effect === Effect.rewriteException ? Effect.gap : effect > Effect.importantException ? Effect.block : effect;
 }
 
 /** How a list writes a domain, by Scope; `%` stands for the domain. */
 export type Notation = readonly [exact: string, subtree: string, below: string];
 
+const MODIFIERS: Partial<Record<Effect, string>> = {
+  [Effect.importantBlock]: "$important",
+  [Effect.importantException]: "$important",
+  [Effect.directBlock]: "$dnstype=~CNAME",
+  [Effect.rewriteBlock]: "$dnsrewrite",
+};
+
 export function formatRule(notation: Notation, domain: string, rule: number): string {
   const effect = ruleEffect(rule);
   const exception = effect === Effect.exception || effect === Effect.importantException;
   const text = notation[ruleScope(rule)].replace("%", () => domain);
-  return `${exception ? "@@" : ""}${text}${effect >= Effect.importantBlock ? "$important" : ""}`;
+  return `${exception ? "@@" : ""}${text}${MODIFIERS[effect] ?? ""}`;
 }

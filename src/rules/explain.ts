@@ -25,7 +25,11 @@ export interface Explanation {
   notes?: string[];
 }
 
-/** Among address entries, one that allows beats one that blocks. */
+/** Of the address entries that match, the one with the lowest number decides. */
+export function rankAddressRule({ role, important }: RuleList, blocks: boolean): number {
+  return (role === "block" && !important ? 2 : 0) + Number(blocks);
+}
+
 export function matchAddress(
   inForce: RulesInForce,
   address: Uint8Array,
@@ -43,7 +47,7 @@ export function matchAddress(
         };
       }),
     );
-  return matches.find(({ blocked }) => !blocked) ?? matches[0];
+  return matches.sort((a, b) => rankAddressRule(a.list, a.blocked) - rankAddressRule(b.list, b.blocked))[0];
 }
 
 export type IsProtected = (from: "lists" | "bans", address: Uint8Array) => boolean;

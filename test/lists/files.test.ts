@@ -105,7 +105,7 @@ describeWith(["corpus"], "public lists", () => {
     const text = readFileSync(`${directory}/adblock-easylist.txt`, "utf8");
     const list = await open("adblock-easylist.txt");
     const find = (pattern) => [...text.matchAll(pattern)].map(([, name]) => name);
-    const listed = find(/^\|\|([a-z\d.-]+\.[a-z]+)\^$/gm);
+    const listed = find(/^\|\|([a-z\d.-]+\.[a-z]+)\^(?:\$(?:all|document(?:,popup|,subdocument)*|popup,document))?$/gm);
     const others = [...find(/^([a-z\d.-]+\.[a-z]+)##/gm), ...find(/^\|\|([a-z\d.-]+\.[a-z]+)(?:\/|\^\$)/gm)];
     expect(blockedBy(list, listed)).toEqual(listed);
     expect(others.length).toBeGreaterThan(1000);

@@ -122,7 +122,8 @@ test.each([
   "^b\\.example$",
   'local-zone: "b.example" static',
 ])("beside %j, no cosmetic rule, path, modifier, title or prose blocks anything", async (good) => {
-  for (const line of NEVER_RULES) {
+  // Among Pi-hole's expressions a word is one too.
+  for (const line of NEVER_RULES.filter((line) => !good.startsWith("^") || !["example", "wikipedia"].includes(line))) {
     expect([line, blockedBy(await compile(`${good}\n${line}\n${good}\n`), PROBES)]).toEqual([line, ["b.example"]]);
   }
 });

@@ -167,6 +167,40 @@ describeWith(["binary", "root", "openssl", "script"], "subscriptions", () => {
     );
   });
 
+  const TEN = Array.from({ length: 10 }, (_, index) => `||n${index}.example^\n`).join("");
+
+  test.each([
+    ["||n0.example^\n", "it has 1 rule, and the last copy has 10"],
+    ...["com", "co.za", "github.io"].map((suffix) => [`${TEN}*.${suffix}^\n`, `public suffix: .${suffix}.`]),
+    [`${TEN}/\\.(net|org)$/\n`, "public suffix: .net, .org."],
+  ])("a suspect download (%#) is held back until --force", async (body, reason) => {
+    using files = subscribe();
+    await update(files, serve(TEN));
+    const rules = async () => (await files.cli(["lists", "--json"])).rows()[0];
+    expect(await update(files, serve(body))).toMatchObject({ code: 2, stderr: expect.stringContaining(reason) });
+    expect(await rules()).toMatchObject({ rules: 10, error: expect.stringContaining("update --force ads") });
+    expect((await files.cli(["update", "--force"])).stdout).toBe("ads: updated\n");
+    expect((await rules()).error).toBeUndefined();
+    expect((await update(files, serve(`${body}||more.example^\n`))).stdout).toBe("ads: updated\n");
+  });
+
+  test("a first download may block a small suffix, but not .com; one site under a suffix is never suspect", async () => {
+    using files = subscribe();
+    expect((await update(files, serve("*.com\n"))).stderr).toContain("held back");
+    expect((await update(files, serve("*.zip\n"))).code).toBe(0);
+    expect((await update(files, serve("*.zip\na.github.io\nec2-1.compute-1.amazonaws.com\n*.invalid\n"))).code).toBe(0);
+  });
+
+  test("update names what it does not read, also with --force, and warns of a list that is mostly skipped", async () => {
+    using files = subscribe();
+    origin.handle = serve('{"a": 1}');
+    expect(await files.cli(["update", "--force"])).toMatchObject({ code: 2, stderr: expect.stringContaining("JSON") });
+    expect(await update(files, serve("||a.example^\n||b.example/1\n||b.example/2\n"))).toMatchObject({
+      code: 0,
+      stderr: expect.stringContaining("most of it is not used"),
+    });
+  });
+
   test("HTTPS is verified, also against the system's certificates", async () => {
     using files = new Scratch();
     const { key, cert } = await certificate({ scratch: files });

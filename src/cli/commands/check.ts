@@ -1,5 +1,8 @@
 import { type ArgsDef, defineCommand } from "citty";
+import type { Paths } from "../../config/config.ts";
 import { loadTimeZone } from "../../config/zone.ts";
+import { callDaemon } from "../../daemon/control-socket.ts";
+import { describeStale } from "../../daemon/stale-files.ts";
 import { UserError } from "../../errors.ts";
 import { findGroups } from "../../network/clients.ts";
 import { Network } from "../../network/network.ts";
@@ -36,6 +39,13 @@ function describe({ name, verdict, rule, list, line, file }: Explanation): strin
   return `${name}: ${verdict} by ${rule} ${file ? `in list ${list} (${file}:${line})` : 'by hand; "forget" undoes it'}`;
 }
 
+/** We answer from the disk. Only root can ask the daemon, and one of an earlier release does not know. */
+async function warnOfStaleDaemon(paths: Paths): Promise<void> {
+  const status = await callDaemon(paths.runDir, "status").catch(() => undefined);
+  if (status?.config !== paths.config) return;
+  for (const path of status.staleFiles ?? []) printNote("warning", describeStale(path));
+}
+
 export const check = defineCommand({
   meta: { name: "check", description: "Say whether names are blocked, and by which rule; exits 1 if any is" },
   args: ARGS,
@@ -43,6 +53,7 @@ export const check = defineCommand({
     const time = args.at === undefined ? Date.now() : readTime(args.at);
     const inForce = await RulesInForce.load({ paths: pathsOf(args), files: readRepeated(rawArgs, ARGS, "list") });
     for (const warning of inForce.warnings) printNote("warning", warning);
+    if (inForce.options.files.length === 0) await warnOfStaleDaemon(pathsOf(args));
     const policy = new Policy(inForce.rules, inForce.conditionsAt(time));
     // Asked of the kernel only when it matters, so that names can be checked wherever the program starts.
     let network: Network | undefined;

@@ -10,11 +10,22 @@ import { createFingerprintKey } from "../../policy/fingerprint.ts";
 import { COMMON_FLAGS, pathsOf } from "../options.ts";
 import { print, printJson, printNote } from "../output.ts";
 
-export function summariseList({ name, format, rules, action, groups, schedule, age, error }: ListReport): string {
+export function summariseList({
+  name,
+  format,
+  rules,
+  action,
+  important,
+  groups,
+  schedule,
+  age,
+  error,
+}: ListReport): string {
   return [
     `${name}: ${formatCount(rules, "rule")}`,
     `${format} format`,
     action === "allow" && "allows",
+    important && "important",
     groups && `for ${groups.join(" and ")}`,
     schedule && `during ${schedule}`,
     age === undefined ? "never downloaded" : `${formatDuration(1000 * age)} old`,

@@ -5,15 +5,17 @@ import { formatSize } from "../../config/units.ts";
 import { callDaemon, findDaemon } from "../../daemon/control-socket.ts";
 import { whileExempt } from "../../daemon/exemptions.ts";
 import { suggest, UserError } from "../../errors.ts";
+import { loadList } from "../../lists/load.ts";
 import { findSources } from "../../lists/sources.ts";
 import { isSubscribed, type Subscribed, updateSubscription } from "../../lists/subscription.ts";
+import { createFingerprintKey } from "../../policy/fingerprint.ts";
 import { COMMON_FLAGS, pathsOf } from "../options.ts";
 import { flush, printJson, printNote, printResult, writeAll } from "../output.ts";
 
 const PROGRESS_INTERVAL = 100;
 const CLEAR_LINE = "\r\x1b[K";
 
-async function fetchList(source: Subscribed, runDir: string): Promise<boolean> {
+async function fetchList(source: Subscribed, runDir: string, force: boolean): Promise<boolean> {
   let shown = Number.NEGATIVE_INFINITY;
   const onProgress = (received: number, total: number | undefined): void => {
     if (!isatty(2) || performance.now() - shown < PROGRESS_INTERVAL) return;
@@ -25,7 +27,7 @@ async function fetchList(source: Subscribed, runDir: string): Promise<boolean> {
   };
   try {
     return await whileExempt(exempt, source.subscription.timeout, (beforeHost) =>
-      updateSubscription(source, { beforeHost, onProgress }),
+      updateSubscription(source, { beforeHost, onProgress }, force),
     );
   } finally {
     if (shown >= 0) writeAll(2, CLEAR_LINE);
@@ -42,6 +44,7 @@ export const update = defineCommand({
   meta: { name: "update", description: "Download the subscribed lists now" },
   args: {
     list: { type: "positional", required: false, valueHint: "...", description: "Only these lists" },
+    force: { type: "boolean", description: "Take a download that was held back" },
     ...COMMON_FLAGS,
   },
   async run({ args }) {
@@ -57,8 +60,10 @@ export const update = defineCommand({
     let status = 0;
     for (const source of all.filter(({ name }) => args._.length === 0 || args._.includes(name))) {
       try {
-        const result = (await fetchList(source, paths.runDir)) ? "updated" : "unchanged";
-        printResult(args.json, { list: source.name, result }, `${source.name}: ${result}`);
+        const result = (await fetchList(source, paths.runDir, args.force === true)) ? "updated" : "unchanged";
+        const { warnings } = await loadList(source, createFingerprintKey());
+        printResult(args.json, { list: source.name, result, warnings }, `${source.name}: ${result}`);
+        for (const warning of warnings) printNote("warning", `list ${source.name}: ${warning}`);
         flush();
         if (findDaemon(paths.runDir)) await takeUp(source, paths.runDir);
       } catch (error) {

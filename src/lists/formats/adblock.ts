@@ -1,8 +1,9 @@
 // AdGuard's DNS filtering syntax, and the part of Adblock Plus's that says something about a whole name.
 import { parsePrefix } from "../../packet/address.ts";
 import { normaliseDomain } from "../../policy/domain.ts";
-import { Effect, isBlocking, Scope } from "../../policy/rule.ts";
+import { isBlocking, Scope } from "../../policy/rule.ts";
 import { type Sink, Skip } from "../format.ts";
+import { type Modifiers, readModifiers } from "./adblock-modifiers.ts";
 import { globToRegex } from "./glob.ts";
 import { readRegex, simplifyRegex } from "./regex.ts";
 
@@ -12,38 +13,16 @@ export const COSMETIC = /^[^\s#!|@/]*(#@?[?$%]{0,2}#[^\s#]|###[^\s#]|#@?[?$%]{0,
 /** A word, a title or a sentence's end is no rule, though AdGuard would look for it inside every name. */
 const PROSE = /^(\*+[^.]*\*+|[a-zA-Z\d][^*]*|[^.]*[A-Z][^.]*)$/;
 
-interface Modifiers {
-  important: boolean;
-  cancels: boolean;
-  except?: string[];
-}
-
-/** A string is the reason why they cannot be honoured. */
-function readModifiers(list: string[]): Modifiers | string {
-  const modifiers: Modifiers = { important: false, cancels: false };
-  for (const modifier of list) {
-    const [key, value = ""] = modifier.split("=");
-    if (modifier.toLowerCase() === "important") modifiers.important = true;
-    else if (modifier.toLowerCase() === "badfilter") modifiers.cancels = true;
-    else if (key.toLowerCase() === "denyallow") {
-      const domains = value.split("|").map(normaliseDomain);
-      if (!domains.every((domain) => domain !== undefined)) return Skip.invalid;
-      modifiers.except = domains;
-    } else
-      return `a modifier that cannot be honoured ($${/^~?([a-z\d-]{1,20})$/i.exec(key)?.[1].toLowerCase() ?? "..."})`;
-  }
-  return modifiers;
-}
-
 /** The scope of a rule that ends where the name does, by how it begins; undefined if it needs a pattern. */
 function findScope(anchor: string, wildcard: string): Scope | undefined {
   if (wildcard === "") return anchor === "||" ? Scope.subtree : anchor === "" ? undefined : Scope.exact;
   return wildcard === "*." || anchor === "" ? Scope.below : undefined;
 }
 
-function readGlob(body: string, text: string, sink: Sink, effect: Effect, { cancels, except }: Modifiers): void {
+function readGlob(written: string, text: string, sink: Sink, { effect, cancels, except, isForPages }: Modifiers): void {
+  const body = written.replace(/^((?:\|\||\|?\w*:\/\/)[^/]+?)\^?[/^]\*$/, "$1^"); // Any path is the whole host.
   const [, anchor, glob, ending] = /^(\|\||\|?(?:https?)?:\/\/|\||)(.*?)(\^\|?|\||)$/is.exec(body) as RegExpExecArray;
-  const address = (ending || glob.includes("/")) && parsePrefix(glob.replace(/^\[(.*)\]$/, "$1"));
+  const address = (ending || isForPages || glob.includes("/")) && parsePrefix(glob.replace(/^\[(.*)\]$/, "$1"));
   if (address && (cancels || except)) return sink.skip("a modifier that cannot be honoured on an address");
   if (address) return sink.address(address, effect);
   if (/[/:?=&^|%]/.test(glob)) return sink.skip(Skip.path);
@@ -56,6 +35,7 @@ function readGlob(body: string, text: string, sink: Sink, effect: Effect, { canc
   const scope = loose ? (wildcard ? Scope.below : Scope.exact) : ending ? findScope(anchor, wildcard) : undefined;
   if (name && scope !== undefined) return sink.domain(name, scope, effect, cancels);
 
+  if (floating && isForPages) return sink.skip(Skip.path);
   const source = globToRegex(ending ? glob.replace(/\.$/, "") : glob);
   const isProse = floating && !except && (!/[a-z\d]{2}/i.test(glob) || (isBlocking(effect) && PROSE.test(glob)));
   if (!source || isProse) return sink.skip(Skip.unknown);
@@ -78,14 +58,14 @@ export function readAdblockLine(line: string, sink: Sink): void {
       : rule.indexOf("$");
   const body = dollar < 0 ? rule : rule.slice(0, dollar);
   const list = dollar < 0 ? [] : rule.slice(dollar + 1).split(",");
-  const modifiers = readModifiers(list);
+  const modifiers = readModifiers(list, exception);
   if (typeof modifiers === "string") return sink.skip(modifiers);
 
-  const strong = exception ? Effect.importantException : Effect.importantBlock;
-  const effect = modifiers.important ? strong : exception ? Effect.exception : Effect.block;
+  const { effect } = modifiers;
   const kept = list.filter((modifier) => modifier.toLowerCase() !== "badfilter").sort();
   const text = `${exception ? "@@" : ""}${body}${kept.length > 0 ? "$" : ""}${kept.join()}`;
-  if (!/^\/.+\/$/.test(body)) return readGlob(body, text, sink, effect, modifiers);
+  if (!/^\/.+\/$/.test(body)) return readGlob(body, text, sink, modifiers);
+  if (modifiers.isForPages) return sink.skip(Skip.path);
 
   const source = body.slice(1, -1);
   const simple = modifiers.cancels && simplifyRegex(source);

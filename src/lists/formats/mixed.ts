@@ -1,13 +1,18 @@
 // The formats that people mix in one file. Each line is read as what it plainly is; the format settles the rest.
+
+import { isLocalName } from "../../policy/domain.ts";
 import { type Notation, Scope } from "../../policy/rule.ts";
 import { type Format, type FormatName, type Shape, type Sink, Skip, stripComment } from "../format.ts";
 import { COSMETIC, readAdblockLine } from "./adblock.ts";
+import { addPrefixes, parseAddresses } from "./address-forms.ts";
 import { readHostsLine } from "./hosts.ts";
-import { readPlainLine } from "./plain.ts";
+import { NAME_SHAPES, readPlainLine } from "./plain.ts";
 import { readRegex } from "./regex.ts";
+import { readV2flyLine, v2fly } from "./v2fly.ts";
 
-const ADBLOCK_MARKS = /^(@@|\|)|^[^\\(^]+\^\|?($|\$)|^\/.+\/($|\$)|\$(important|badfilter|denyallow=)/;
-const REGEX_MARKS = /^\^|\\[.dw]|^\(.*\|.*\)|[a-z)\]]\$$|\.[*+].*[([]/;
+const ADBLOCK_MARKS =
+  /^(@@|\||:\/\/)|^[^\\(^]+\^\|?($|\$)|^\/.+\/($|\$)|\$(important|badfilter|denyallow=|all$|network$|doc(ument)?$|dns(rewrite|type)=)/;
+const REGEX_MARKS = /^\^|^\.[*+]$|\\[.dw]|^\(.*\|.*\)|[a-z)\]]\$$|\.[*+].*[([]/;
 /** `[Spam]` and `(Ads)` are valid regular expressions, and nobody means them so. */
 const TITLE = /^(\[+[\w-]+\]+|\(+[\w-]+\)+|\{[\w-]+\}|[A-Z][a-z]+\?+):?$/;
 const HEADER = /^\[(adblock|ublock|adguard)[^\]]*\]$/i;
@@ -15,7 +20,8 @@ const HEADER = /^\[(adblock|ublock|adguard)[^\]]*\]$/i;
 function readLine(raw: string, sink: Sink, format: FormatName): void {
   if (COSMETIC.test(raw)) return sink.skip(Skip.cosmetic);
   const line = stripComment(raw);
-  if (line === "" || HEADER.test(line) || readHostsLine(line, sink)) return;
+  if (line === "" || HEADER.test(line) || addPrefixes(parseAddresses(line), sink) || readHostsLine(line, sink)) return;
+  if (v2fly.typical.test(line) && readV2flyLine(line, sink)) return;
   // `a.example ##.banner` is a cosmetic rule with a slip in it, not a name with a comment.
   if (/^\s+#@?[?$%]?#[.#[]\S/.test(raw.slice(line.length))) return sink.skip(Skip.cosmetic);
   if (/\s/.test(line) || TITLE.test(line)) return sink.skip(Skip.unknown);
@@ -29,6 +35,8 @@ function readLine(raw: string, sink: Sink, format: FormatName): void {
   ) {
     return line.includes(";") ? sink.skip("a Pi-hole option that cannot be honoured") : readRegex(line, line, sink);
   }
+  // To Pi-hole a word is an expression like any other.
+  if (format === "regex" && /^[a-z][a-z\d-]{2,}$/.test(line) && !isLocalName(line)) return readRegex(line, line, sink);
   const isAdblockPattern = format === "adblock" && /^[*._-]|[*$]|\.$/.test(line);
   if (!isAdblockPattern && readPlainLine(line.replace(/^([^/#]+\.[^/#]+)#[^#@?$%]*$/, "$1"), sink, bareScope)) return;
   if (format === "adblock") readAdblockLine(line, sink);
@@ -40,7 +48,6 @@ function mixed(name: FormatName, typical: RegExp, notation: Notation, shapes: Sh
 }
 
 const shape = (before: string, after: string, scope: Scope): Shape => ({ before, after, scope });
-const NAME_SHAPES = ["", "*.", "."].map((before) => shape(before, "", Scope.subtree));
 
 export const plain = mixed(
   "plain",

@@ -1,27 +1,58 @@
 import type { Format, FormatName } from "../format.ts";
 import { acl } from "./acl.ts";
+import { csv, findLayout } from "./csv.ts";
+import { dnscrypt } from "./dnscrypt.ts";
 import { dnsmasq } from "./dnsmasq.ts";
 import { adblock, hosts, plain, regex, squid, wildcard } from "./mixed.ts";
 import { rpz } from "./rpz.ts";
+import { clash, surge } from "./rule-sets.ts";
 import { unbound } from "./unbound.ts";
+import { v2fly } from "./v2fly.ts";
 
 /** A line speaks for the first of these that finds it typical. */
-const FORMATS: readonly Format[] = [dnsmasq, unbound, rpz, hosts, adblock, regex, wildcard, squid, plain, acl];
+const FORMATS: readonly Format[] = [
+  dnsmasq,
+  unbound,
+  rpz,
+  clash,
+  surge,
+  v2fly,
+  hosts,
+  adblock,
+  regex,
+  wildcard,
+  squid,
+  plain,
+  dnscrypt,
+  csv,
+  acl,
+];
+const BARE_NAMES = [plain, wildcard, squid];
 const MAX_VOTES = 2000;
 
 export function findFormat(name: FormatName): Format {
   return FORMATS.find((format) => format.name === name) as Format;
 }
 
-/** The format that most lines at a list's start are typical of. */
-export function guessFormat(start: string): Format {
+/** The lines of a list's start that are not comments. */
+export function sampleLines(start: string): string[] {
+  const lines = start.matchAll(/[^\r\n]+/g).map(([text]) => text.slice(0, 512).trim());
+  return lines
+    .filter((line) => !/^([#!;]|\/\/|$)/.test(line))
+    .take(MAX_VOTES)
+    .toArray();
+}
+
+/** The format that most of those lines are typical of. */
+export function guessFormat(start: string, lines: readonly string[]): Format {
+  if (lines.includes("payload:")) return clash;
   const votes = new Map<Format, number>([[plain, 0]]);
-  let count = 0;
-  for (const [text] of start.matchAll(/[^\r\n]+/g)) {
-    const line = text.slice(0, 512).trim();
-    const format = /^[#!;]/.test(line) ? undefined : FORMATS.find(({ typical }) => typical.test(line));
+  for (const line of lines) {
+    const format = FORMATS.find(({ typical }) => typical.test(line));
     if (format) votes.set(format, (votes.get(format) ?? 0) + 1);
-    if (format && ++count === MAX_VOTES) break;
   }
-  return [...votes].reduce((best, next) => (next[1] > best[1] ? next : best))[0];
+  const [best] = [...votes].reduce((leader, next) => (next[1] > leader[1] ? next : leader));
+  if ((best === hosts || BARE_NAMES.includes(best)) && findLayout(start)) return csv;
+  if (!BARE_NAMES.includes(best)) return best;
+  return FORMATS.find(({ telltale }) => telltale && lines.some((line) => telltale.test(line))) ?? best;
 }

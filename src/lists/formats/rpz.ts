@@ -42,7 +42,10 @@ export const rpz: Format = {
       if (!name || isLocalName(name)) return sink.skip(name ? Skip.local : Skip.invalid);
       const blocks = type === "cname" ? BLOCKING_TARGETS.includes(target) : isSinkAddress(target);
       if (!blocks && target !== "rpz-passthru.") sink.skip(Skip.redirect);
-      sink.domain(name, relative.startsWith("*.") ? Scope.below : Scope.exact, blocks ? Effect.block : Effect.gap);
+      const isWildcard = relative.startsWith("*.");
+      sink.domain(name, isWildcard ? Scope.below : Scope.exact, blocks ? Effect.block : Effect.gap);
+      // A name that exists in a zone hides the wildcards above it from all below it (RFC 4592, section 3.3.1).
+      if (!blocks && !isWildcard) sink.domain(name, Scope.below, Effect.gap);
     };
   },
 };

@@ -3,7 +3,7 @@ import { Effect, Scope } from "../../policy/rule.ts";
 import { type Format, Skip } from "../format.ts";
 
 const ZONE = /^local-zone:\s*["']?([^\s"']+)["']?\s+["']?(\w+)["']?$/i;
-const DATA = /^local-data:\s*["'](\S+)\s+(?:\d+\s+)?(?:IN\s+)?(?:A|AAAA)\s+(\S+)["']$/i;
+const DATA = /^local-data:\s*["'](\S+)\s+(?:(?:\d+|IN)\s+){0,2}(?:A|AAAA)\s+(\S+)["']$/i;
 const BLOCKING_TYPES = /^(static|refuse|deny|inform_deny|always_(nxdomain|refuse|null|deny|nodata))$/i;
 
 /** Redirect zones that wait for their data. */
@@ -11,7 +11,7 @@ const MAX_REDIRECTS = 1_000_000;
 
 export const unbound: Format = {
   name: "unbound",
-  typical: /^local-(zone|data):/i,
+  typical: /^(server:\s*)?local-(zone|data):/i,
   notation: ['local-data: "%"', 'local-zone: "%"', "*.%"],
   shapes: ['." always_nxdomain', '" always_nxdomain', '" static', '." static'].map((after) => {
     return { before: 'local-zone: "', after, scope: Scope.subtree };
@@ -19,9 +19,11 @@ export const unbound: Format = {
   parser: (sink) => {
     /** A redirect zone blocks only if the data that follows it is a null address. */
     const redirected = new Set<string>();
-    return (raw) => {
-      const line = raw.replace(/\s*#.*$/s, "");
-      if (line === "" || line.toLowerCase() === "server:") return;
+    // For those whose data came first.
+    sink.atEnd = (widen) => {
+      for (const name of redirected) widen(name);
+    };
+    const readStatement = (line: string): void => {
       const zone = ZONE.exec(line);
       const [, domain, value] = zone ?? DATA.exec(line) ?? [];
       const name = domain && normaliseDomain(domain);
@@ -38,6 +40,10 @@ export const unbound: Format = {
         zone || redirected.delete(name) ? Scope.subtree : Scope.exact,
         blocks ? Effect.block : Effect.gap,
       );
+    };
+    return (raw) => {
+      const line = raw.replace(/\s*#.*$/s, "").replace(/^server:\s*/i, "");
+      if (line !== "") for (const statement of line.split(/\s+(?=local-(?:zone|data):)/i)) readStatement(statement);
     };
   },
 };

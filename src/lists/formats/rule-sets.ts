@@ -1,0 +1,81 @@
+// The rule sets of Clash and Surge, and of the programs that follow them, such as Quantumult X.
+import { parsePrefix } from "../../packet/address.ts";
+import { normaliseDomain } from "../../policy/domain.ts";
+import { Scope } from "../../policy/rule.ts";
+import { type Format, type Sink, Skip, stripComment } from "../format.ts";
+import { globToRegex, readKeyword } from "./glob.ts";
+import { readRegex } from "./regex.ts";
+
+const CLASSICAL = /^((DOMAIN|HOST)(-(SUFFIX|KEYWORD|WILDCARD|REGEX))?|IP6?-CIDR6?)\s*,\s*[^\s,]*[.:\w]/i;
+const OPTION = /^(no-resolve|extended-matching|pre-matching|force-remote-dns)$/i;
+
+function readName(text: string, scope: Scope, sink: Sink): void {
+  const name = normaliseDomain(text);
+  if (name) sink.domain(name, scope);
+  else sink.skip(Skip.invalid);
+}
+
+/** `TYPE,VALUE`, and then perhaps a policy and options. */
+function readClassical(rule: string, sink: Sink): void {
+  const [written, value = "", ...rest] = rule.split(/\s*,\s*/);
+  const type = written.toUpperCase().replace(/^HOST/, "DOMAIN");
+  if (!CLASSICAL.test(rule)) return sink.skip("a rule that is not about a name or an address");
+  if (type === "DOMAIN-REGEX") return readRegex(rule.replace(/^[^,]*,\s*/, ""), rule, sink);
+  const policy = rest.find((word) => !OPTION.test(word)) ?? "reject";
+  // Quantumult X wants a policy on every line, and its lists put their own name there.
+  const isPlaceholder = /^(host|ip)/i.test(written) && !/^(direct|proxy)$/i.test(policy);
+  if (!isPlaceholder && !/reject|block/i.test(policy)) return sink.skip(Skip.redirect);
+  if (type === "DOMAIN-KEYWORD") return readKeyword(value, rule, sink);
+  if (type === "DOMAIN") return readName(value, Scope.exact, sink);
+  if (type === "DOMAIN-SUFFIX") return readName(value.replace(/^\./, ""), Scope.subtree, sink);
+  const glob =
+    type === "DOMAIN-WILDCARD" && /^[\w.*?-]+$/.test(value) && value.split("?").map((part) => globToRegex(part) ?? "");
+  const prefix = type.startsWith("IP") && parsePrefix(value);
+  if (glob) sink.pattern(`^${glob.join(".")}$`, rule);
+  else if (prefix) sink.address(prefix);
+  else sink.skip(Skip.invalid);
+}
+
+/** A bare name is only itself, `+.` takes in all below it, and `*` is one label. They differ on a leading dot. */
+function createParser(dotScope: Scope): Format["parser"] {
+  return (sink) => (raw) => {
+    const line = stripComment(raw);
+    if (/^(|---|payload:( ?\[\])?|\[rule\])$/i.test(line)) return;
+    const rule = line.replace(/^-\s+/, "").replace(/^(["'])(.*)\1$/, "$2");
+    if (rule.includes(",")) return readClassical(rule, sink);
+    const prefix = parsePrefix(rule);
+    if (prefix) return sink.address(prefix);
+    const [, lead, name] = /^(\+\.|\.|)(.*)$/s.exec(rule) as RegExpExecArray;
+    if (!name.includes("*"))
+      return readName(name, lead === "" ? Scope.exact : lead === "." ? dotScope : Scope.subtree, sink);
+    const source = globToRegex(name)?.replaceAll(".*", "[^.]+");
+    if (source && /[a-z]/i.test(name)) sink.pattern(`${lead ? "(^|\\.)" : "^"}${source}$`, rule);
+    else sink.skip(Skip.invalid);
+  };
+}
+
+export const clash: Format = {
+  name: "clash",
+  typical: /^(payload:|(-\s+["']?)?\+\.\w)/,
+  telltale: /^(payload:|\+\.[\w-]+\.\w)/,
+  notation: ["%", "+.%", ".%"],
+  shapes: [
+    { before: "  - '+.", after: "'", scope: Scope.subtree },
+    { before: "  - '", after: "'", scope: Scope.exact },
+    { before: "  - DOMAIN-SUFFIX,", after: "", scope: Scope.subtree },
+    { before: "+.", after: "", scope: Scope.subtree },
+  ],
+  parser: createParser(Scope.below),
+};
+
+export const surge: Format = {
+  name: "surge",
+  // A spreadsheet's header may begin with "Domain," too.
+  typical: /^((DOMAIN|HOST)(-[A-Z]+\s*,|\s*,\s*[\w-]+\.)|IP6?-CIDR6?\s*,)/i,
+  notation: ["DOMAIN,%", "DOMAIN-SUFFIX,%", "*.%"],
+  shapes: [
+    { before: "DOMAIN-SUFFIX,", after: "", scope: Scope.subtree },
+    { before: "DOMAIN,", after: "", scope: Scope.exact },
+  ],
+  parser: createParser(Scope.subtree),
+};
