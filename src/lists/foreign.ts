@@ -28,7 +28,7 @@ export function describeNonText(start: Buffer): string | undefined {
   if (isBinary) return "it is a binary file, not a list";
   const text = new TextDecoder().decode(sample);
   if (!MARKUP.test(text)) return undefined;
-  const isXml = /^\s*<\?xml/.test(text) && !/<html/i.test(text);
+  const isXml = !/<(!doctype html|html|head|body|title|div|script|style|meta|br|p|b|h\d|pre)[\s>/]/i.test(text);
   return isXml
     ? `it is XML, not a list. ${OTHER_EDITION}`
     : "it is an HTML page, not a list. Use the link to the raw file";

@@ -38,7 +38,7 @@ export interface Format {
   name: FormatName;
   /** Lines that speak for this format when it has to be guessed. */
   typical: RegExp;
-  /** For a format whose lines are mostly bare names: one such line among them decides. */
+  /** For a format whose lines are mostly bare names: two such lines among them decide. */
   telltale?: RegExp;
   /** A tab at a line's start is an empty cell. */
   keepsTabs?: boolean;

@@ -10,14 +10,25 @@ const SAMPLE_ROWS = 200;
 const MAX_COLUMNS = 64;
 /** A quote that is still open after this many lines was a slip. */
 const MAX_LINES_IN_CELL = 50;
-const HEADINGS = [/domain|fqdn|host/i, /site|url|indicator|ioc|name/i, /\bip|addr/i];
-const ALLOWING = /^(allow(ed)?|permit(ted)?|whitelist(ed)?|unblock(ed)?|noop)$/i;
+/** In the order of preference. */
+const HEADINGS = [
+  /block|black|bad|malicious|phish|typo/i,
+  /domain|fqdn|host/i,
+  /site|url|indicator|ioc|name/i,
+  /\bip|addr/i,
+];
+/** Such a column holds names that are not the ones to block, or what only looks like names. */
+const OTHER_HEADING = /allow|white|legit|original|target|brand|victim|refer|file/i;
+const ALLOWING = /^((allow|white)(list)?(ed)?|permit(ted)?|unblock(ed)?|pass|except(ion)?|noop|file(name)?)$/i;
+const SWITCH_HEADING = /^(is.?)?(block(ed)?|enabled|active)\??$/i;
 
 interface Layout {
   delimiter: string;
   /** Those that hold names or addresses, the one to read first. */
   columns: number[];
   header: string[] | undefined;
+  /** The headings do not say which of the first two columns is meant. */
+  isAmbiguous: boolean;
   /** The share of the sample's rows that have a rule in that column. */
   share: number;
 }
@@ -57,13 +68,21 @@ function tryDelimiter(lines: readonly string[], delimiter: string): Layout | und
     const index = HEADINGS.findIndex((heading) => heading.test(header?.[column] ?? ""));
     return index < 0 ? HEADINGS.length : index;
   };
-  const columns = [...counts.keys()].filter((column) => counts[column] > most / 2).sort((a, b) => rank(a) - rank(b));
+  const columns = [...counts.keys()]
+    .filter((column) => counts[column] > most / 2 && !OTHER_HEADING.test(header?.[column] ?? ""))
+    .sort((a, b) => rank(a) - rank(b));
   const isHostsLine = (row: string[]): boolean =>
     delimiter === "\t" && !header && (row[0] === "0" || parseAddress(row[0]) !== undefined);
   const tabular = rows.filter((row, index) => (row.length > 1 || lines[index].startsWith('"')) && !isHostsLine(row));
   const hasHeading = header !== undefined && header.length > 1 && rank(columns[0]) < HEADINGS.length;
   if (most === 0 || (tabular.length <= rows.length / 2 && !hasHeading)) return undefined;
-  return { delimiter, columns, header, share: most / rows.length };
+  return {
+    delimiter,
+    columns,
+    header,
+    isAmbiguous: columns.length > 1 && rank(columns[0]) === rank(columns[1]),
+    share: most / rows.length,
+  };
 }
 
 /** Undefined if the text is no such table. */
@@ -81,6 +100,16 @@ export function findLayout(start: string): Layout | undefined {
   return layouts.sort((a, b) => b.share - a.share)[0];
 }
 
+function isExempt(cells: readonly string[], header: readonly string[] = []): boolean {
+  const isPihole = header.includes("type") && header.includes("enabled"); // Only its type 1 is a name to block.
+  return cells.some(
+    (cell, column) =>
+      ALLOWING.test(cell) ||
+      (SWITCH_HEADING.test(header[column] ?? "") && /^(false|no|n|0|off)$/i.test(cell)) ||
+      (isPihole && header[column] === "type" && /^[023]$/.test(cell)),
+  );
+}
+
 export const csv: Format = {
   name: "csv",
   typical: /$^/,
@@ -88,17 +117,23 @@ export const csv: Format = {
   shapes: [],
   keepsTabs: true,
   parser: (sink, start) => {
-    const { delimiter = ",", columns = [0], header } = findLayout(start) ?? {};
+    const { delimiter = ",", columns = [0], header, isAmbiguous } = findLayout(start) ?? {};
     const [column, other] = columns;
     const isRange = other === column + 1 && /end|last|to\b/i.test(header?.[other] ?? "");
-    if (other !== undefined && !isRange && !header)
+    if (isAmbiguous && !isRange)
       sink.warn(
-        `columns ${column + 1} and ${other + 1} both hold names or addresses, and only the first is read. Add a header row that calls the right one "domain".`,
+        `columns ${column + 1} and ${other + 1} both hold names or addresses, and only the first is read. Give only the right one the heading "blocked".`,
       );
+    if (column === undefined)
+      sink.warn('no heading speaks of names to block. Give the right column the heading "blocked".');
     let linesInCell = 0;
+    const warnOfQuote = (): void =>
+      sink.warn("a quote is not closed, so rows after it are taken for a part of its cell.");
+    sink.atEnd = () => linesInCell > 0 && warnOfQuote();
     let hasBegun = false;
     return (line) => {
       if (linesInCell > 0) {
+        if (linesInCell === MAX_LINES_IN_CELL - 1) warnOfQuote();
         linesInCell = splitRow(`"${line}`, delimiter).isOpen ? (linesInCell + 1) % MAX_LINES_IN_CELL : 0;
         return sink.skip(Skip.continued);
       }
@@ -108,7 +143,7 @@ export const csv: Format = {
       const cell = cells[column] ?? "";
       hasBegun ||= holdsRule(cell);
       if (!hasBegun || !cells.some(Boolean)) return; // Titles, the header and empty rows.
-      if (cells.some((word) => ALLOWING.test(word))) return sink.skip("a row that is marked as allowed");
+      if (isExempt(cells, header)) return sink.skip("a row that is marked as not to be blocked");
       if (addPrefixes(isRange ? splitRange(cell, cells[other] ?? "") : parseAddresses(cell), sink)) return;
       if (/\s/.test(cell) || !readPlainLine(cell, sink, Scope.subtree))
         sink.skip(cell.includes("/") ? Skip.path : Skip.invalid);

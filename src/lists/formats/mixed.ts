@@ -12,7 +12,7 @@ import { readV2flyLine, v2fly } from "./v2fly.ts";
 
 const ADBLOCK_MARKS =
   /^(@@|\||:\/\/)|^[^\\(^]+\^\|?($|\$)|^\/.+\/($|\$)|\$(important|badfilter|denyallow=|all$|network$|doc(ument)?$|dns(rewrite|type)=)/;
-const REGEX_MARKS = /^\^|^\.[*+]$|\\[.dw]|^\(.*\|.*\)|[a-z)\]]\$$|\.[*+].*[([]/;
+const REGEX_MARKS = /^\^|^\.[*+]($|[a-z])|\\[.dw]|^\(.*\|.*\)|[a-z)\]]\$$|\.[*+].*[([]/;
 /** `[Spam]` and `(Ads)` are valid regular expressions, and nobody means them so. */
 const TITLE = /^(\[+[\w-]+\]+|\(+[\w-]+\)+|\{[\w-]+\}|[A-Z][a-z]+\?+):?$/;
 const HEADER = /^\[(adblock|ublock|adguard)[^\]]*\]$/i;
@@ -21,7 +21,7 @@ function readLine(raw: string, sink: Sink, format: FormatName): void {
   if (COSMETIC.test(raw)) return sink.skip(Skip.cosmetic);
   const line = stripComment(raw);
   if (line === "" || HEADER.test(line) || addPrefixes(parseAddresses(line), sink) || readHostsLine(line, sink)) return;
-  if (v2fly.typical.test(line) && readV2flyLine(line, sink)) return;
+  if (v2fly.telltale?.test(line) && readV2flyLine(line, sink)) return;
   // `a.example ##.banner` is a cosmetic rule with a slip in it, not a name with a comment.
   if (/^\s+#@?[?$%]?#[.#[]\S/.test(raw.slice(line.length))) return sink.skip(Skip.cosmetic);
   if (/\s/.test(line) || TITLE.test(line)) return sink.skip(Skip.unknown);

@@ -18,7 +18,7 @@ export function readPlainLine(line: string, sink: Sink, scope: Scope): boolean {
   const text = url ? url[1] : line.replace(/^(.*\.[^.]*[^.\d])\/$/, "$1");
   if (addPrefixes(parseAddresses(text), sink)) return true;
 
-  const bare = text.replace(/^(\*?\.|=(?=.+\.))/, "");
+  const bare = text.replace(/^([*+]?\.|=(?=.+\.))/, "");
   const name = normaliseDomain(bare);
   const glob =
     !name &&

@@ -53,6 +53,9 @@ export function guessFormat(start: string, lines: readonly string[]): Format {
   }
   const [best] = [...votes].reduce((leader, next) => (next[1] > leader[1] ? next : leader));
   if ((best === hosts || BARE_NAMES.includes(best)) && findLayout(start)) return csv;
-  if (!BARE_NAMES.includes(best)) return best;
-  return FORMATS.find(({ telltale }) => telltale && lines.some((line) => telltale.test(line))) ?? best;
+  // Only the formats that people mix read hosts lines and Adblock rules.
+  if (!BARE_NAMES.includes(best) || votes.has(hosts) || votes.has(adblock)) return best;
+  const isTold = ({ telltale }: Format): boolean =>
+    lines.filter((line) => telltale?.test(line)).length >= Math.min(2, Math.max(1, lines.length / 3));
+  return FORMATS.find(isTold) ?? best;
 }

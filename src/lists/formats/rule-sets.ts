@@ -1,7 +1,7 @@
 // The rule sets of Clash and Surge, and of the programs that follow them, such as Quantumult X.
 import { parsePrefix } from "../../packet/address.ts";
 import { normaliseDomain } from "../../policy/domain.ts";
-import { Scope } from "../../policy/rule.ts";
+import { Effect, Scope } from "../../policy/rule.ts";
 import { type Format, type Sink, Skip, stripComment } from "../format.ts";
 import { globToRegex, readKeyword } from "./glob.ts";
 import { readRegex } from "./regex.ts";
@@ -9,25 +9,32 @@ import { readRegex } from "./regex.ts";
 const CLASSICAL = /^((DOMAIN|HOST)(-(SUFFIX|KEYWORD|WILDCARD|REGEX))?|IP6?-CIDR6?)\s*,\s*[^\s,]*[.:\w]/i;
 const OPTION = /^(no-resolve|extended-matching|pre-matching|force-remote-dns)$/i;
 
-function readName(text: string, scope: Scope, sink: Sink): void {
+function readName(text: string, scope: Scope, sink: Sink, effect?: Effect): void {
   const name = normaliseDomain(text);
-  if (name) sink.domain(name, scope);
+  if (name) sink.domain(name, scope, effect);
   else sink.skip(Skip.invalid);
 }
 
+/** Quantumult X wants a policy on every line, so a list for it has its own name there, the same throughout. */
+function findPlaceholder(start: string): string | undefined {
+  const policies = new Set(start.matchAll(/^HOST[\w-]*\s*,[^,\r\n]*,\s*([^,\s]+)/gim).map(([, policy]) => policy));
+  const [policy] = policies;
+  return policies.size === 1 && !/direct|proxy|unblock/i.test(policy) ? policy : undefined;
+}
+
 /** `TYPE,VALUE`, and then perhaps a policy and options. */
-function readClassical(rule: string, sink: Sink): void {
+function readClassical(rule: string, sink: Sink, placeholder: string | undefined): void {
   const [written, value = "", ...rest] = rule.split(/\s*,\s*/);
   const type = written.toUpperCase().replace(/^HOST/, "DOMAIN");
   if (!CLASSICAL.test(rule)) return sink.skip("a rule that is not about a name or an address");
   if (type === "DOMAIN-REGEX") return readRegex(rule.replace(/^[^,]*,\s*/, ""), rule, sink);
   const policy = rest.find((word) => !OPTION.test(word)) ?? "reject";
-  // Quantumult X wants a policy on every line, and its lists put their own name there.
-  const isPlaceholder = /^(host|ip)/i.test(written) && !/^(direct|proxy)$/i.test(policy);
-  if (!isPlaceholder && !/reject|block/i.test(policy)) return sink.skip(Skip.redirect);
+  const blocks = policy === placeholder || /^(reject|(ad-?)?block)/i.test(policy);
+  const scope = type === "DOMAIN" ? Scope.exact : type === "DOMAIN-SUFFIX" ? Scope.subtree : undefined;
+  if (!blocks) sink.skip(Skip.redirect);
+  if (scope !== undefined) return readName(value.replace(/^\./, ""), scope, sink, blocks ? Effect.block : Effect.gap);
+  if (!blocks) return;
   if (type === "DOMAIN-KEYWORD") return readKeyword(value, rule, sink);
-  if (type === "DOMAIN") return readName(value, Scope.exact, sink);
-  if (type === "DOMAIN-SUFFIX") return readName(value.replace(/^\./, ""), Scope.subtree, sink);
   const glob =
     type === "DOMAIN-WILDCARD" && /^[\w.*?-]+$/.test(value) && value.split("?").map((part) => globToRegex(part) ?? "");
   const prefix = type.startsWith("IP") && parsePrefix(value);
@@ -38,19 +45,22 @@ function readClassical(rule: string, sink: Sink): void {
 
 /** A bare name is only itself, `+.` takes in all below it, and `*` is one label. They differ on a leading dot. */
 function createParser(dotScope: Scope): Format["parser"] {
-  return (sink) => (raw) => {
-    const line = stripComment(raw);
-    if (/^(|---|payload:( ?\[\])?|\[rule\])$/i.test(line)) return;
-    const rule = line.replace(/^-\s+/, "").replace(/^(["'])(.*)\1$/, "$2");
-    if (rule.includes(",")) return readClassical(rule, sink);
-    const prefix = parsePrefix(rule);
-    if (prefix) return sink.address(prefix);
-    const [, lead, name] = /^(\+\.|\.|)(.*)$/s.exec(rule) as RegExpExecArray;
-    if (!name.includes("*"))
-      return readName(name, lead === "" ? Scope.exact : lead === "." ? dotScope : Scope.subtree, sink);
-    const source = globToRegex(name)?.replaceAll(".*", "[^.]+");
-    if (source && /[a-z]/i.test(name)) sink.pattern(`${lead ? "(^|\\.)" : "^"}${source}$`, rule);
-    else sink.skip(Skip.invalid);
+  return (sink, start) => {
+    const placeholder = findPlaceholder(start);
+    return (raw) => {
+      const line = stripComment(raw);
+      if (/^(|---|payload:( ?\[\])?|\[rule\])$/i.test(line)) return;
+      const rule = line.replace(/^-\s+/, "").replace(/^(["'])(.*)\1$/, "$2");
+      if (rule.includes(",")) return readClassical(rule, sink, placeholder);
+      const prefix = parsePrefix(rule);
+      if (prefix) return sink.address(prefix);
+      const [, lead, name] = /^(\+\.|\.|)(.*)$/s.exec(rule) as RegExpExecArray;
+      if (!name.includes("*"))
+        return readName(name, lead === "" ? Scope.exact : lead === "." ? dotScope : Scope.subtree, sink);
+      const source = globToRegex(name)?.replaceAll(".*", "[^.]+");
+      if (source && /[a-z]/i.test(name)) sink.pattern(`${lead ? "(^|\\.)" : "^"}${source}$`, rule);
+      else sink.skip(Skip.invalid);
+    };
   };
 }
 
