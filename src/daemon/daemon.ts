@@ -150,7 +150,7 @@ export class Daemon {
 
   /** Reads the config, the lists and the state again. If any of them fails, everything stays as it was. */
   reload(): Promise<void> {
-    return this.loading.run(async () => {
+    return this.replaceLists(async () => {
       const { options } = this;
       let inForce: RulesInForce;
       let wanted: Filter;
@@ -214,7 +214,7 @@ export class Daemon {
 
   /** Takes up one list, whatever state the config and the other lists are in. */
   rereadList(path: string): Promise<void> {
-    return this.loading.run(async () => {
+    return this.replaceLists(async () => {
       const inForce = await this.inForce.withFreshList(path);
       const fresh = inForce.lists.find(
         (list, index) => list.source.path === path && list.identity !== this.inForce.lists[index].identity,
@@ -280,6 +280,11 @@ export class Daemon {
   private examine(): Finding[] {
     const firewall = this.packetFilter.report();
     return firewall ? [...firewall.findings, ...examineBridges(this.network.topology), ...examineConntrackTable()] : [];
+  }
+
+  /** Collects the old lists once the task's own frame, which holds them, is gone. */
+  private replaceLists(task: () => Promise<void>): Promise<void> {
+    return this.loading.run(task).finally(() => setTimeout(() => Bun.gc(true)));
   }
 
   private adopt(inForce: RulesInForce): void {

@@ -85,8 +85,7 @@ export class PacketFilter {
   /** One call at a time. When it resolves, every packet is judged by the new inputs. */
   async apply(inputs: Inputs): Promise<void> {
     const { filter, inForce, conditions, banned, downloading } = inputs;
-    const hasNewRules = inForce.rules !== this.policy.rules;
-    const hasNewPolicy = hasNewRules || !Bun.deepEquals(conditions, this.policy.conditions);
+    const hasNewPolicy = inForce.rules !== this.policy.rules || !Bun.deepEquals(conditions, this.policy.conditions);
     this.inputs = inputs;
     if (hasNewPolicy) this.policy = new Policy(inForce.rules, conditions, this.policy.matcher);
     await this.pool.update(this.describeForWorkers());
@@ -97,7 +96,6 @@ export class PacketFilter {
         this.pool.cut(keys),
       );
       for (const cut of cuts ?? []) this.recorder.noteCut(cut);
-      if (hasNewRules) setTimeout(() => Bun.gc(true)); // Once nothing on the stack holds the old lists.
     }
     const protection = findProtection(this.network.topology, inForce.config.bans.never);
     await this.firewall?.applyAddresses(

@@ -75,6 +75,10 @@ class QueueHandler implements Source {
     );
   }
 
+  get lookups(): number {
+    return this.writer.lookups;
+  }
+
   update(firewall: RuleFacts): void {
     this.firewall = firewall;
     this.writer.setBits(firewall.bits);

@@ -12,7 +12,7 @@ const MAX_MPTCP_FLOWS = 8192;
 const MAX_REFUSED_FLOWS = 1024;
 
 function keyOf({ source, sourcePort, destination, destinationPort }: Tuple): string {
-  return `${source} ${sourcePort} ${destination} ${destinationPort}`;
+  return `${source.toHex()} ${sourcePort} ${destination.toHex()} ${destinationPort}`;
 }
 
 /** Makes it the newest entry. When the map is full, the oldest goes. */

@@ -28,6 +28,8 @@ export interface SourceOptions {
 /** A way in which live packets reach the inspector. */
 export interface Source {
   socket: Queue | PacketLog;
+  /** How often it has looked a connection up in conntrack, as it does for each refusal. */
+  lookups?: number;
   update(firewall: RuleFacts): void;
 }
 

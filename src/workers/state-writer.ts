@@ -35,6 +35,7 @@ export function tupleOf({
 
 /** Writes the state of a packet's connection into conntrack. */
 export class StateWriter {
+  lookups = 0;
   private readonly conntrack = new Conntrack();
   private bits: StateBits;
   private changes: BitChange[] = [];
@@ -80,6 +81,7 @@ export class StateWriter {
 
   /** Without `searches`, it misses a connection that only a walk through the whole table finds. */
   locate(tuple: Tuple, searches = true): Connection | undefined {
+    this.lookups++;
     const found = this.conntrack.find(tuple);
     const began = performance.now();
     if (found || !searches || began < this.nextSearch) return found;

@@ -18,6 +18,8 @@ const TURN = 500;
 const COLLECTION_INTERVAL = 16_384;
 /** A message that needs a buffer leaves about as much garbage as this many ordinary packets. */
 const BUFFER_WEIGHT = 16;
+/** And a lookup in conntrack, with the refusal that follows, as this many. */
+const LOOKUP_WEIGHT = 64;
 const ERROR_INTERVAL = 10_000;
 const MAX_FINAL_BATCHES = 1000;
 
@@ -91,7 +93,10 @@ class PacketLoop {
       counters[Counter.overruns] += source.overruns - overruns;
       counters[Counter.turns]++;
       if (this.ring.needsAnnouncing()) reply({ type: "events" });
-      const work = counters[Counter.packets] + BUFFER_WEIGHT * counters[Counter.buffered];
+      const work =
+        counters[Counter.packets] +
+        BUFFER_WEIGHT * counters[Counter.buffered] +
+        LOOKUP_WEIGHT * (this.source.lookups ?? 0);
       if (work >= this.nextCollection) {
         this.nextCollection = work + COLLECTION_INTERVAL;
         Bun.gc(true);
