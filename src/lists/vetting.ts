@@ -10,6 +10,8 @@ import { readListText } from "./text.ts";
 
 /** No list means to block these, so they count in a first download too. They are also tried against its patterns. */
 const LARGEST_SUFFIXES = ["com", "net", "org", "de", "uk", "co.uk"];
+/** A list of a few names loses half of them by an ordinary edit. */
+const MIN_RULES_TO_COMPARE = 10;
 const MAX_SUFFIXES = 20_000;
 /** A label that no list has, to stand for any site. */
 const ANY_SITE = "q7zk4vw";
@@ -72,7 +74,7 @@ export async function vetDownload(source: ListSource, path: string, force: boole
   if (force) return;
   Bun.gc(true); // A router has no room for both tables beside the one in force.
   const last = await compileList(readListText(source.path), key, source).catch(() => undefined);
-  if (last && 2 * rules < last.rules)
+  if (last && last.rules >= MIN_RULES_TO_COMPARE && 2 * rules < last.rules)
     throw new HeldBack(source, `it has ${formatCount(rules, "rule")}, and the last copy has ${last.rules}`);
   const known = last && findBlockedSuffixes(last, key, suffixes);
   const added = suffixes.filter((suffix) => (known ? !known.includes(suffix) : LARGEST_SUFFIXES.includes(suffix)));

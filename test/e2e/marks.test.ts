@@ -30,9 +30,8 @@ describeWith(LAB, "marks are the owner's", () => {
     [0xffffffff, "other", "lan1"],
   ])("an allowed packet keeps the packet and connection mark %d", async (mark, host, link) => {
     await using table = await suite.router.ownersTable(`
-      set ours { type inet_service; flags dynamic; }
-      ${chain("prerouting", -150, `iifname ${link} ct state new ct mark set ${mark} add @ours { th sport }`, `iifname ${link} meta mark set ${mark}`)}
-      ${chain("postrouting", 0, `iifname ${link} meta mark ${mark} ct mark ${mark} accept`, `iifname ${link} th sport @ours counter`)}`);
+      ${chain("prerouting", -150, `iifname ${link} ct state new ct mark set ${mark}`, `iifname ${link} meta mark set ${mark}`)}
+      ${chain("postrouting", 0, `iifname ${link} meta mark ${mark} ct mark ${mark} accept`, `iifname ${link} oifname wan counter`)}`);
     for (const protocol of ["tls", "http", "quic", "udp"]) await Stream.open(suite.lab, suite[host], protocol, ALLOWED);
     expect(await table.counted()).toBe(0);
     expect(await visit(suite[host], `https://${BLOCKED}/`)).toBe("reset");
@@ -163,7 +162,7 @@ describeWith(LAB, "the state in the connection mark", () => {
   test("mark_mask chooses the bits, the owner's others stay, and no packet is marked", async () => {
     await using table = await suite.router.ownersTable(`
       ${chain("prerouting", -150, "ct mark set ct mark | 0x200", "meta mark set 0xe0000011")}
-      ${chain("postrouting", 0, "iifname lan0 meta mark != 0xe0000011 counter")}`);
+      ${chain("postrouting", 0, "iifname lan0 oifname wan meta mark != 0xe0000011 counter")}`);
     await using filter = await suite.filter({ "config.toml": "[filter]\nmark_mask = 0xe0000000\n" });
     const streams = [];
     for (const protocol of ["tls", "http", "quic", "udp"])
