@@ -32,9 +32,10 @@ async function makeCertificate(scratch) {
   return files;
 }
 
-export function listening(host, protocol, port) {
-  const suffix = `:${port.toString(16).toUpperCase().padStart(4, "0")} `;
-  return until(`${protocol} port ${port}`, () => (host.proc(protocol) + host.proc(`${protocol}6`)).includes(suffix));
+/** A socket of its own with no peer, and not an earlier connection to that port. */
+export function listening(host, protocol, port, tables = [protocol, `${protocol}6`]) {
+  const listener = new RegExp(`:${port.toString(16).toUpperCase().padStart(4, "0")} 0+:0000 `);
+  return until(`${protocol} port ${port}`, () => tables.some((table) => listener.test(host.proc(table))));
 }
 
 /** HTTP on 80 and 8080, TLS on 443 and 8443. /files/ serves the lab's www/. `requests()` are those that it has seen. */
@@ -60,7 +61,7 @@ export async function startWeb(lab, { log = true, host = lab.server } = {}) {
     }`,
   );
   host.start([NGINX, "-e", "stderr", "-c", config]);
-  await listening(host, "tcp", 8443);
+  await listening(host, "tcp", 8443, ["tcp6"]); // The last that it opens.
   return { requests: () => readFileSync(accessLog, "utf8") };
 }
 
