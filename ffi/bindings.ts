@@ -59,10 +59,17 @@ export function findBinder(kind: "queue" | "log", number: number): string | unde
   return pid ? `process ${pid}` : "another process";
 }
 
+const NOUNS = { queue: "queue", log: "log group" };
+
+/** The start of an error about a number that is taken; undefined when it is free. */
+export function describeBinding(kind: "queue" | "log", number: number): string | undefined {
+  const binder = findBinder(kind, number);
+  return binder && `${NOUNS[kind]} ${number} is already bound by ${binder}`;
+}
+
 /** The kernel answers EPERM both to a taken number and to a lack of privilege. */
 export function bindFailure(kind: "queue" | "log", number: number, code: number): SystemError {
-  const what = `${kind === "log" ? "log group" : "queue"} ${number}`;
-  const binder = code === EPERM && hasNetAdmin() ? findBinder(kind, number) : undefined;
-  if (!binder) return refusal(`bind ${what}`, code, `nfnetlink_${kind}`);
-  return new SystemError(`${what} is already bound by ${binder}`, code, "Stop it, or use another number.");
+  const binding = code === EPERM && hasNetAdmin() ? describeBinding(kind, number) : undefined;
+  if (!binding) return refusal(`bind ${NOUNS[kind]} ${number}`, code, `nfnetlink_${kind}`);
+  return new SystemError(binding, code, "Stop it, or use another number.");
 }

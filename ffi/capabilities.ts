@@ -1,9 +1,7 @@
 import { ptr } from "bun:ffi";
 import { readFileSync } from "node:fs";
 import { allocatePinned, cString, libc } from "./libc.ts";
-import { checked, failure, hasCapability } from "./system-error.ts";
-
-export const Capability = { dacOverride: 1, setpcap: 8, netBindService: 10, netAdmin: 12, netRaw: 13 } as const;
+import { Capability, checked, failure, hasCapability } from "./system-error.ts";
 
 const PR_CAPBSET_DROP = 24;
 const PR_SET_NO_NEW_PRIVS = 38;
@@ -31,8 +29,9 @@ function readOwn(file: "cmdline" | "environ"): Buffer {
  * thread, and the runtime has started several, so nothing short of an exec takes them from all. It returns only if the
  * process cannot change its bounding set, as after that exec.
  */
-export function keepOnlyCapabilities(kept: readonly number[]): void {
+export function keepOnlyCapabilities(findKept: () => readonly number[]): void {
   if (!hasCapability(Capability.setpcap)) return;
+  const kept = findKept();
   for (let capability = 0; capability < MAX_CAPABILITIES; capability++) {
     if (!kept.includes(capability)) libc.prctl(PR_CAPBSET_DROP, capability, 0, 0, 0); // It fails past the last one.
   }

@@ -24,7 +24,7 @@ export function checked(result: number, action: string): number {
   return result;
 }
 
-const CAP_NET_ADMIN = 12;
+export const Capability = { dacOverride: 1, setpcap: 8, netBindService: 10, netAdmin: 12, netRaw: 13 } as const;
 
 export function hasCapability(capability: number): boolean {
   const effective = /^CapEff:\s*(\w+)/m.exec(readFileSync("/proc/self/status", "latin1"))?.[1] ?? "0";
@@ -32,7 +32,7 @@ export function hasCapability(capability: number): boolean {
 }
 
 export function hasNetAdmin(): boolean {
-  return hasCapability(CAP_NET_ADMIN);
+  return hasCapability(Capability.netAdmin);
 }
 
 /** Explains why the kernel refused a netfilter subsystem that `module` provides. */

@@ -32,6 +32,9 @@ const EVENT_DELAY = 100;
 /** Seconds between looks at a list that could not be read. Its disk may be mounted later than we start. */
 const RETRY_PERIOD = 5;
 
+/** The text of config.toml that is in force or, if a fallback is, why. */
+export type ConfigOrigin = { text: string; problem?: undefined } | { text?: undefined; problem: string };
+
 /** The running filter. Every change of lists, state, network or time ends in `apply`, which brings the rest in line. */
 export class Daemon {
   /** Called after a burst of verdicts has been recorded. */
@@ -49,23 +52,20 @@ export class Daemon {
   private readonly applying = new Mutex();
   private filter: Filter;
   private inForce: RulesInForce;
-  /** Why config.toml is not the config in force, since the start. */
-  private configProblem: string | undefined;
-  /** Undefined while there is a `configProblem`. */
-  private configText: string | undefined;
+  private configOrigin: ConfigOrigin;
   private checks = 0;
   private reloadFailures = 0;
   /** Why the lists in force are not those on disk. */
   private reloadError: string | undefined;
 
-  constructor(parts: Parts, filter: Filter, inForce: RulesInForce, configProblem?: string) {
+  constructor(parts: Parts, filter: Filter, inForce: RulesInForce, configOrigin: ConfigOrigin) {
     const { options, pool } = parts;
     this.network = parts.network;
     this.options = options;
     this.filter = filter;
     this.inForce = inForce;
     this.pool = pool;
-    this.configProblem = configProblem;
+    this.configOrigin = configOrigin;
     this.recorder = new EventRecorder(this.network, options.observe);
     this.updater = new ListUpdater({
       exempt: (host, duration) => this.exempt(host, duration),
@@ -82,8 +82,7 @@ export class Daemon {
 
   async start(): Promise<void> {
     await this.packetFilter.start();
-    for (const omission of this.omissions) log.error(omission);
-    for (const warning of this.warnings) log.warn(warning);
+    this.logShortcomings();
   }
 
   get isWorking(): boolean {
@@ -111,7 +110,7 @@ export class Daemon {
       firewall,
       isPaused: this.packetFilter.policy.conditions.paused,
       omissions: this.omissions,
-      staleFiles: [...findStaleConfig(options, this.configText), ...findStaleLists(inForce)],
+      staleFiles: [...findStaleConfig(options, this.configOrigin.text), ...findStaleLists(inForce)],
       findings: this.examine(),
       warnings,
       reloadError,
@@ -167,8 +166,7 @@ export class Daemon {
         throw new UserError(this.reloadError);
       }
       this.reloadError = undefined;
-      this.configProblem = undefined;
-      this.configText = text;
+      this.configOrigin = { text };
       const { filter, deferred } = reloadFilter(this.filter, wanted);
       if (deferred.length > 0 && !options.observe)
         log.warn(`a restart is needed for the new filter.${deferred.join(", filter.")}`);
@@ -176,8 +174,7 @@ export class Daemon {
       this.adopt(inForce);
       await this.apply();
       if (deferred.length === 0) await this.noteWorkingConfig(text);
-      for (const omission of this.omissions) log.error(omission);
-      for (const warning of this.warnings) log.warn(warning);
+      this.logShortcomings();
       log.info(`reloaded: ${inForce.ruleCount} rules`);
     });
   }
@@ -185,7 +182,6 @@ export class Daemon {
   /** The daemon runs on exactly this text. */
   async noteWorkingConfig(text: string): Promise<void> {
     const { options } = this;
-    this.configText = text;
     await storeLastConfig(options, text);
     if (options.files.length > 0) return;
     try {
@@ -264,7 +260,8 @@ export class Daemon {
   /** What the owner has asked for, and we filter without. */
   private get omissions(): string[] {
     const files = [...this.inForce.unreadable.values()].map((failure) => `it runs without a file: ${failure}`);
-    return this.configProblem ? [this.configProblem, ...files] : files;
+    const { problem } = this.configOrigin;
+    return problem ? [problem, ...files] : files;
   }
 
   /** About the lists and bans. */
@@ -274,6 +271,11 @@ export class Daemon {
       (observe || this.filter.firewall === "none") && (this.banned.length > 0 || this.inForce.hasAddresses);
     const when = observe ? "while it only observes" : "without firewall rules of our own";
     return [...this.inForce.warnings, ...(isUnenforced ? [`bans and listed addresses are not enforced ${when}.`] : [])];
+  }
+
+  private logShortcomings(): void {
+    for (const omission of this.omissions) log.error(omission);
+    for (const warning of this.warnings) log.warn(warning);
   }
 
   /** Where the machine keeps us from filtering. */

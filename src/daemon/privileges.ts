@@ -1,6 +1,7 @@
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { dirname } from "node:path";
-import { Capability, keepOnlyCapabilities } from "../../ffi/capabilities.ts";
+import { keepOnlyCapabilities } from "../../ffi/capabilities.ts";
+import { Capability } from "../../ffi/system-error.ts";
 import { besideConfig, parseConfig } from "../config/config.ts";
 import type { Config } from "../config/schema.ts";
 import { findSources } from "../lists/sources.ts";
@@ -36,8 +37,8 @@ function findNeeds(config: Config, { paths, files }: DaemonOptions): number[] {
   ];
 }
 
-/** Starts the process anew with what the queue and the resets need, and with what this config needs besides. */
-export function dropPrivileges(options: DaemonOptions): void {
+/** What the queue and the resets need, and what this config or its fallback needs besides. */
+function findCapabilities(options: DaemonOptions): number[] {
   const needs = [() => readCurrentConfig(options), () => findFallbackConfig(options)?.text ?? ""].flatMap((read) => {
     try {
       return findNeeds(parseConfig(read(), options.paths.config), options);
@@ -45,5 +46,10 @@ export function dropPrivileges(options: DaemonOptions): void {
       return []; // The start itself reports it.
     }
   });
-  keepOnlyCapabilities([Capability.netAdmin, Capability.netRaw, ...needs]);
+  return [Capability.netAdmin, Capability.netRaw, ...needs];
+}
+
+/** Starts the process anew, with no other capability than those. */
+export function dropPrivileges(options: DaemonOptions): void {
+  keepOnlyCapabilities(() => findCapabilities(options));
 }

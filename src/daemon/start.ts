@@ -1,5 +1,6 @@
 import { resolve } from "node:path";
-import { findBinder, hasNetAdmin } from "../../ffi/index.ts";
+import { describeBinding } from "../../ffi/bindings.ts";
+import { hasNetAdmin } from "../../ffi/index.ts";
 import { parseConfig } from "../config/config.ts";
 import { UserError } from "../errors.ts";
 import { findOwner } from "../firewall/backends.ts";
@@ -14,21 +15,15 @@ import { findFallbackConfig, readCurrentConfig } from "./last-config.ts";
 import { type DaemonOptions, type Filter, requirementsOf, resolveFilter } from "./settings.ts";
 
 function refuseIfBound({ queue, workers }: Filter, { observe, legacy }: DaemonOptions): void {
-  const [kind, noun] = observe ? (["log", "log group"] as const) : (["queue", "queue"] as const);
+  const remedy = legacy ? "Stop it first." : "Stop it, or pass --queue with another number.";
   for (let number = queue; number < queue + workers; number++) {
-    const binder = findBinder(kind, number);
-    const remedy = legacy ? "Stop it first." : "Stop it, or pass --queue with another number.";
-    if (binder) throw new UserError(`${noun} ${number} is already bound by ${binder}. ${remedy}`);
+    const binding = describeBinding(observe ? "log" : "queue", number);
+    if (binding) throw new UserError(`${binding}. ${remedy}`);
   }
 }
 
 /** If it fails, it leaves no rule and no thread of its own behind. */
-async function startOn(
-  text: string,
-  options: DaemonOptions,
-  network: Network,
-  configProblem?: string,
-): Promise<Daemon> {
+async function startOn(text: string, options: DaemonOptions, network: Network, problem?: string): Promise<Daemon> {
   const { observe } = options;
   const config = parseConfig(text, options.paths.config);
   const wanted = resolveFilter(config, options);
@@ -53,7 +48,12 @@ async function startOn(
   const installing = installFirewall();
   try {
     const [inForce, firewall] = await Promise.all([loading, installing]);
-    const daemon = new Daemon({ options, pool, network, firewall }, filter, inForce, configProblem);
+    const daemon = new Daemon(
+      { options, pool, network, firewall },
+      filter,
+      inForce,
+      problem === undefined ? { text } : { problem },
+    );
     await daemon.start();
     return daemon;
   } catch (error) {

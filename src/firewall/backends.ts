@@ -1,4 +1,4 @@
-import { findBinder } from "../../ffi/index.ts";
+import { describeBinding } from "../../ffi/bindings.ts";
 import { UserError } from "../errors.ts";
 import { IptablesBackend } from "./iptables.ts";
 import { NftBackend } from "./nft.ts";
@@ -37,9 +37,8 @@ export function findTarget(rules: string): { kind: "queue" | "log"; number: numb
 export function findOwner(rulesets: Rulesets): string | undefined {
   for (const backend of createBackends()) {
     const target = findTarget(findOurRules(backend, rulesets));
-    const binder = target && findBinder(target.kind, target.number);
-    if (binder)
-      return `${target.kind === "log" ? "log group" : "queue"} ${target.number} is already bound by ${binder}`;
+    const binding = target && describeBinding(target.kind, target.number);
+    if (binding) return binding;
   }
   return undefined;
 }

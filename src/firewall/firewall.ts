@@ -1,6 +1,7 @@
 import type { VerdictEvent } from "../events/event-ring.ts";
 import type { Finding } from "../findings.ts";
-import { covers, protectedFrom } from "../network/protection.ts";
+import { protectedFrom } from "../network/protection.ts";
+import { covers } from "../packet/address.ts";
 import { groupsOf, type Policy } from "../policy/policy.ts";
 import { matchAddress } from "../rules/explain.ts";
 import { type AddressFacts, planAddresses } from "./address-plan.ts";

@@ -4,11 +4,10 @@ import { createBackends, findOurRules } from "./backends.ts";
 import { type Rulesets, readRulesets } from "./rulesets.ts";
 
 /** Removes every rule that any release has installed, with either back end. Returns whether there was one. */
-export async function removeAllRules(): Promise<boolean> {
+export async function removeAllRules(before: Rulesets): Promise<boolean> {
   const owners = [new AddressFirewall(), ...createBackends()];
   const findHolders = (rulesets: Rulesets): typeof owners =>
     owners.filter((owner) => findOurRules(owner, rulesets) !== "");
-  const before = await readRulesets();
   const holders = findHolders(before);
   const results = await Promise.allSettled(holders.map((owner) => owner.remove(before)));
   const failed = results.find((result) => result.status === "rejected");

@@ -1,6 +1,6 @@
 import { decodePacket, type Packet, TCP } from "../packet/packet.ts";
 import { finishPacket } from "../packet/rewrite.ts";
-import { DNS_PORT, readDns } from "../protocol/dns.ts";
+import { hasDnsPort, readDns } from "../protocol/dns.ts";
 import { rewriteAsNxdomain, stripEch } from "../protocol/dns-rewrite.ts";
 import { findQuicVersion } from "../protocol/quic-versions.ts";
 import { Reading, Status } from "../protocol/reading.ts";
@@ -43,7 +43,7 @@ export class Inspector {
   private inspectDatagram(packet: Packet, now: number): Outcome {
     const { reading } = this;
     const { bytes, payload, end } = packet;
-    const dns = this.options.ownRules || packet.sourcePort === DNS_PORT || packet.destinationPort === DNS_PORT;
+    const dns = this.options.ownRules || hasDnsPort(packet);
     if (!dns || readDns(bytes, payload, end, reading) !== Status.done) {
       return this.quic && findQuicVersion(bytes, payload, end) ? this.quic.inspect(packet, now) : Outcome.pass;
     }

@@ -20,7 +20,7 @@
  * No segment is held back: we keep a copy, and stop the one that completes a blocked name.
  */
 import { ACK, type Packet, SYN } from "../packet/packet.ts";
-import { DNS_PORT } from "../protocol/dns.ts";
+import { DNS_PORT, hasDnsPort } from "../protocol/dns.ts";
 import { Expect, Status } from "../protocol/reading.ts";
 import { Counter } from "./counters.ts";
 import { Carries, type FlowStates, State } from "./flow-states.ts";
@@ -117,7 +117,7 @@ export class StreamInspector {
   private begin(slot: number, packet: Packet, sequence: number): void {
     const { flows } = this;
     const isSyn = (packet.flags & SYN) !== 0;
-    const isDns = packet.sourcePort === DNS_PORT || packet.destinationPort === DNS_PORT;
+    const isDns = hasDnsPort(packet);
     const isServers = isSyn && (packet.flags & ACK) !== 0;
     // If it is the same connection after all, its later requests must still be read.
     const kept = isSyn || flows.state[slot] === State.released ? 0 : flows.carries[slot] & ~Carries.unrecognised;

@@ -1,6 +1,6 @@
 // Puts the executable in place. It is larger than a router's spare memory, and two may be larger than its flash.
 import { createHash } from "node:crypto";
-import { closeSync, openSync, readdirSync, readSync, rmSync, statfsSync, statSync } from "node:fs";
+import { closeSync, openSync, readdirSync, readFileSync, readSync, rmSync, statfsSync, statSync } from "node:fs";
 import { chmod, copyFile, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
 import { formatSize } from "../config/units.ts";
@@ -21,14 +21,17 @@ export interface RunningService {
   restart(): Promise<void>;
 }
 
+function isPlaceholder(path: string): boolean {
+  return statSync(path).size < PIECE && readFileSync(path, "latin1").startsWith(PLACEHOLDER_START);
+}
+
 export function identifyFile(path: string): string {
+  if (isPlaceholder(path)) return PLACEHOLDER;
   const hash = createHash("sha256");
   const piece = Buffer.alloc(PIECE);
   const fd = openSync(path, "r");
   try {
-    let size = readSync(fd, piece);
-    if (piece.toString("latin1", 0, PLACEHOLDER_START.length) === PLACEHOLDER_START) return PLACEHOLDER;
-    for (; size > 0; size = readSync(fd, piece)) hash.update(piece.subarray(0, size));
+    for (let size = readSync(fd, piece); size > 0; size = readSync(fd, piece)) hash.update(piece.subarray(0, size));
     return hash.digest("hex");
   } finally {
     closeSync(fd);
@@ -73,7 +76,7 @@ export async function placeExecutable(source: string, path: string, service?: Ru
   const lacking = statSync(source).size + SPARE_BYTES - bavail * bsize;
   const old = statSync(path, { throwIfNoEntry: false });
   // A file system that compresses may have room all the same.
-  if (lacking <= 0 || !old || identifyFile(path) === PLACEHOLDER) return copy();
+  if (lacking <= 0 || !old || isPlaceholder(path)) return copy();
 
   if (old.size < lacking)
     throw new UserError(

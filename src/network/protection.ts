@@ -1,7 +1,7 @@
 // The addresses that keep the owner from being locked out.
 import type { Topology } from "../../ffi/route.ts";
 import { UserError } from "../errors.ts";
-import { formatPrefix, type Prefix, parsePrefix, prefixContains, toPrefix } from "../packet/address.ts";
+import { covers, formatPrefix, type Prefix, parsePrefix, prefixContains, toPrefix } from "../packet/address.ts";
 import { isTooWide, TOO_WIDE } from "../policy/address-table.ts";
 import type { IsProtected } from "../rules/explain.ts";
 
@@ -28,10 +28,6 @@ export interface Protection {
   lan: Prefix[];
   /** Every attached subnet, with our address in it. */
   attached: { own: Uint8Array; subnet: Prefix }[];
-}
-
-export function covers(prefixes: readonly Prefix[], address: Uint8Array): boolean {
-  return prefixes.some((prefix) => prefixContains(prefix, address));
 }
 
 export function findProtection({ addresses, defaultRoutes }: Topology, never: readonly Prefix[]): Protection {

@@ -90,6 +90,10 @@ export function prefixContains(prefix: Prefix, address: Uint8Array): boolean {
 }
 
 /** An Ethernet address is a 48-bit number; 0 stands for none. */
+export function covers(prefixes: readonly Prefix[], address: Uint8Array): boolean {
+  return prefixes.some((prefix) => prefixContains(prefix, address));
+}
+
 export function parseMac(text: string): number | undefined {
   return MAC.test(text) ? Number.parseInt(text.replace(/[:-]/g, ""), 16) : undefined;
 }

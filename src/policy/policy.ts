@@ -1,4 +1,4 @@
-import { type Prefix, prefixContains } from "../packet/address.ts";
+import { covers, type Prefix } from "../packet/address.ts";
 import type { FingerprintKey } from "./fingerprint.ts";
 import { type Match, Matcher, type RuleList } from "./matcher.ts";
 
@@ -47,7 +47,7 @@ export function groupsOf(groups: readonly Group[], address: Uint8Array, mac: num
   let mask = 0;
   for (let index = 0; index < groups.length; index++) {
     const { macs, prefixes } = groups[index];
-    if (macs.includes(mac) || prefixes.some((prefix) => prefixContains(prefix, address))) mask |= 1 << index;
+    if (macs.includes(mac) || covers(prefixes, address)) mask |= 1 << index;
   }
   return mask;
 }
@@ -103,7 +103,7 @@ export class Policy {
   }
 
   isResolver({ local, address }: Client): boolean {
-    return local || this.conditions.resolvers.some((prefix) => prefixContains(prefix, address));
+    return local || covers(this.conditions.resolvers, address);
   }
 
   /** A rule allows the name in so many words, for everyone or for some group. */

@@ -109,3 +109,7 @@ export function readDnsStream(bytes: Buffer, start: number, end: number, reading
   readDns(bytes, message, messageEnd, reading);
   return reading.finish(messageEnd - start, Expect.dns);
 }
+
+export function hasDnsPort({ sourcePort, destinationPort }: { sourcePort: number; destinationPort: number }): boolean {
+  return sourcePort === DNS_PORT || destinationPort === DNS_PORT;
+}

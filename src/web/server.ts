@@ -12,11 +12,12 @@ import { formatMetrics } from "./metrics.ts";
 
 const MAX_BODY = 8192;
 const COOKIE = "blockdomains_session";
-const FILES = new Map([
-  ["/", ["index.html", "text/html"]],
-  ["/page.css", ["page.css", "text/css"]],
-  ["/page.js", ["page.js", "text/javascript"]],
-  ["/icon.svg", ["icon.svg", "image/svg+xml"]],
+const pageFile = (name: string) => (): string => readAsset(`src/web/page/${name}`).toString();
+const FILES = new Map<string, [read: () => string, type: string]>([
+  ["/", [pageFile("index.html"), "text/html"]],
+  ["/page.css", [pageFile("page.css"), "text/css"]],
+  ["/page.js", [readPageScript, "text/javascript"]],
+  ["/icon.svg", [pageFile("icon.svg"), "image/svg+xml"]],
 ]);
 const HEADERS = {
   "content-security-policy":
@@ -134,12 +135,7 @@ export class WebServer {
 
   private get(path: string): Response {
     const file = FILES.get(path);
-    if (file)
-      return respond(
-        200,
-        file[1],
-        file[0] === "page.js" ? readPageScript() : readAsset(`src/web/page/${file[0]}`).toString(),
-      );
+    if (file) return respond(200, file[1], file[0]());
     if (path === "/metrics") return respond(200, "text/plain; version=0.0.4", formatMetrics(this.operations.status()));
     if (path !== "/health") return respond(404, "text/plain", "Not found.\n");
     const { state } = this.operations.status();

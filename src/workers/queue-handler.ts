@@ -3,7 +3,7 @@ import { REFUSED_MARK } from "../firewall/state-bits.ts";
 import { Outcome } from "../flow/outcome.ts";
 import { decodePacket, Packet, SYN, TCP, UDP } from "../packet/packet.ts";
 import { buildResetOnward } from "../packet/refusals.ts";
-import { DNS_PORT } from "../protocol/dns.ts";
+import { DNS_PORT, hasDnsPort } from "../protocol/dns.ts";
 import { findQuicVersion } from "../protocol/quic-versions.ts";
 import { Refuser } from "./refuser.ts";
 import { noteOrigin, type RuleFacts, SOCKET_BUFFER, type Source, type SourceOptions } from "./source.ts";
@@ -11,10 +11,6 @@ import { Change, changeFor, StateWriter, tupleOf } from "./state-writer.ts";
 
 /** More than the socket can hold: what overflows the socket leaves a gap in the ids, and so can be counted. */
 const QUEUE_LENGTH = 65_536;
-
-function hasDnsPort({ sourcePort, destinationPort }: Packet): boolean {
-  return sourcePort === DNS_PORT || destinationPort === DNS_PORT;
-}
 
 /** An allowed packet is accepted as it is: with no mark, and with no payload unless a DNS answer was rewritten. */
 function accept(queued: QueuedPacket, packet: Packet, outcome: Outcome): void {

@@ -45,7 +45,8 @@ async function stop({ runDir }: Paths): Promise<number> {
       throw new UserError(`process ${pid} does not stop. Kill it, and run: blockdomains unhook`);
   }
   // What a crash has left. Rules that feed a bound queue are those of a daemon with another --run-dir.
-  if (hasNetAdmin() && !findOwner(await readRulesets())) await removeAllRules();
+  const rulesets = hasNetAdmin() && (await readRulesets());
+  if (rulesets && !findOwner(rulesets)) await removeAllRules(rulesets);
   print(pid ? "stopped" : "blockdomains is not running");
   return 0;
 }

@@ -42,7 +42,8 @@ async function confirm(question: string): Promise<boolean> {
 /** Returns false if the owner wanted packages, and something is still missing. */
 async function offerPackages(mode: "yes" | "ask" | "tell"): Promise<boolean> {
   loadCarriedLibraries();
-  const manager = findPackageManager(readOsRelease());
+  const release = readOsRelease();
+  const manager = findPackageManager(release);
   let unmet = await findUnmetNeeds();
   let names = namePackages(manager, unmet);
   const isWanted =
@@ -54,7 +55,7 @@ async function offerPackages(mode: "yes" | "ask" | "tell"): Promise<boolean> {
     unmet = await findUnmetNeeds();
     names = namePackages(manager, unmet);
   }
-  const remedies = findRemedies(readOsRelease());
+  const remedies = findRemedies(release);
   const hint = manager.unattended && !isWanted ? ", or install again with --yes" : "";
   if (names)
     printNote(

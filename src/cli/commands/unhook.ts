@@ -3,6 +3,7 @@ import { hasNetAdmin } from "../../../ffi/index.ts";
 import { findDaemon } from "../../daemon/control-socket.ts";
 import { UserError } from "../../errors.ts";
 import { removeAllRules } from "../../firewall/remove-rules.ts";
+import { readRulesets } from "../../firewall/rulesets.ts";
 import { COMMON_FLAGS, pathsOf } from "../options.ts";
 import { printNote, printResult } from "../output.ts";
 
@@ -17,7 +18,7 @@ export const unhook = defineCommand({
     const { runDir } = pathsOf(args);
     for (const deadline = performance.now() + STOP_PATIENCE; findDaemon(runDir) && performance.now() < deadline; )
       await Bun.sleep(20);
-    const removed = await removeAllRules();
+    const removed = await removeAllRules(await readRulesets());
     printResult(args.json, { removed }, removed ? "removed the firewall rules" : "there are no firewall rules of ours");
     const pid = findDaemon(runDir);
     if (pid) printNote("warning", `blockdomains runs as process ${pid}, and puts its rules back. Stop its service.`);

@@ -2,7 +2,6 @@
 import { type Prefix, parseAddress, parsePrefix } from "../../packet/address.ts";
 import { isTooWide, TOO_WIDE } from "../../policy/address-table.ts";
 import { isSinkAddress } from "../../policy/domain.ts";
-import type { Effect } from "../../policy/rule.ts";
 import type { Sink } from "../format.ts";
 
 /** With PeerGuardian's label in front, or eMule's fields behind. */
@@ -30,9 +29,9 @@ export function splitRange(firstText: string, lastText: string): Prefix[] {
 }
 
 /** All of them or none. False if there are none. */
-export function addPrefixes(prefixes: readonly Prefix[], sink: Sink, effect?: Effect): boolean {
+export function addPrefixes(prefixes: readonly Prefix[], sink: Sink): boolean {
   if (prefixes.some(isTooWide)) sink.skip(TOO_WIDE);
-  else for (const prefix of prefixes) sink.address(prefix, effect);
+  else for (const prefix of prefixes) sink.address(prefix);
   return prefixes.length > 0;
 }
 

@@ -22,6 +22,14 @@ const OTHER_HEADING = /allow|white|legit|original|target|brand|victim|refer|file
 const ALLOWING = /^((allow|white)(list)?(ed)?|permit(ted)?|unblock(ed)?|pass|except(ion)?|noop|file(name)?)$/i;
 const SWITCH_HEADING = /^(is.?)?(block(ed)?|enabled|active)\??$/i;
 
+/** By delimiter: the quoted part, its closing quote, the rest, and the delimiter or the line's end. */
+const CELLS: Record<string, RegExp> = Object.fromEntries(
+  [",", ";", "\t"].map((delimiter) => [
+    delimiter,
+    new RegExp(` *(?:"((?:[^"]|"")*)("|$))?([^${delimiter}]*)(${delimiter}|$)`, "y"),
+  ]),
+);
+
 interface Layout {
   delimiter: string;
   /** Those that hold names or addresses, the one to read first. */
@@ -35,7 +43,8 @@ interface Layout {
 
 /** `isOpen` says that the last cell's quote goes on in the next line. */
 function splitRow(line: string, delimiter: string): { cells: string[]; isOpen: boolean } {
-  const cell = new RegExp(` *(?:"((?:[^"]|"")*)("|$))?([^${delimiter}]*)(${delimiter}|$)`, "y");
+  const cell = CELLS[delimiter];
+  cell.lastIndex = 0;
   const cells: string[] = [];
   for (;;) {
     const [, quoted = "", closing, rest, end] = cell.exec(line) as RegExpExecArray;
@@ -96,7 +105,7 @@ export function findLayout(start: string): Layout | undefined {
     )
     .filter((line) => /[^\s,;]/.test(line))
     .slice(0, SAMPLE_ROWS);
-  const layouts = [",", ";", "\t"].flatMap((delimiter) => tryDelimiter(lines, delimiter) ?? []);
+  const layouts = Object.keys(CELLS).flatMap((delimiter) => tryDelimiter(lines, delimiter) ?? []);
   return layouts.sort((a, b) => b.share - a.share)[0];
 }
 
