@@ -68,12 +68,17 @@ describeWith(LAB, "marks are the owner's", () => {
       `ip route add default via ${UPLINK.server} table 7; ip rule add uidrange 4242-4242 table 7 pref 100`,
       "ip rule del pref 100; ip route flush table 7",
     );
+    // Once a program has closed its socket, the kernel sends that connection's last ACK or reset as no user, by the
+    // plain uplink. So of the allowed connections only data counts, and of the blocked ones every packet.
+    const leaked = `iifname eth0 ip daddr ${FAR[4]}`;
     await using provider = await suite.server.ownersTable(
-      chain("prerouting", -300, `iifname eth0 ip daddr ${FAR[4]} counter drop`),
+      chain("prerouting", -300, `${leaked} tcp dport { 80, 443 } tcp flags & psh == 0 drop\n${leaked} counter drop`),
     );
     const user = { run: (command) => suite.router.run(["setpriv", "--reuid=4242", ...command]) };
-    for (const scheme of ["http", "https"]) {
-      const both = [ALLOWED, BLOCKED].map((name) => visit(user, `${scheme}://${name}/`, { address: FAR[4] }));
+    for (const [scheme, port] of Object.entries({ http: 8080, https: 8443 })) {
+      const both = [ALLOWED, `${BLOCKED}:${port}`].map((host) =>
+        visit(user, `${scheme}://${host}/`, { address: FAR[4] }),
+      );
       expect(await Promise.all(both)).toEqual(["served", "reset"]);
     }
     await until("the server's side to close", () => !/ C87100CB:\w+ \S+ 01 /.test(suite.server.proc("tcp")));

@@ -51,6 +51,7 @@ test.each([
   ["clash", "+.www.ad.example\n+.x.test\nad.example\nexample.org", ALL],
   ["surge", "DOMAIN-SUFFIX,ad.example,REJECT\nDOMAIN,b.example,DIRECT\nDOMAIN-KEYWORD,wiki,Proxy", ALL],
   ["surge", "HOST, b.example, Ads\nDOMAIN-WILDCARD,?ad.*\nDOMAIN-REGEX,^w{1,3}\\.ad\\.", [BELOW, "bad.example", OTHER]],
+  ["surge", "DOMAIN-REGEX,^w{1,3}\\.ad\\.,REJECT\nDOMAIN-REGEX,^b\\.,DIRECT", [BELOW]],
   ["csv", "Domain,Why\r\nad.example,ads\r\n", ALL],
   ["csv", 'My list;;\n\nSource;Domain;Why\nbad.example;"ad.example";"see\nb.example;b.example;"\n;;', ALL],
   ["csv", "Why\tHost\n\tad.example\nads\thttps://b.example/", [...ALL, OTHER]],

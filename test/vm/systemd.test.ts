@@ -1,11 +1,14 @@
 // These change the whole machine, so they run only in test/lab/in-vm --systemd.
 import { expect, test } from "bun:test";
-import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { version } from "../../package.json";
 import { findPacketThread, freezeThreads, holdQueue } from "../lab/trouble.ts";
 import { describeWith } from "../support/needs.ts";
 import { BINARY, must, ROOT, run, until } from "../support/programs.ts";
 
+const OVERRIDES = "/run/systemd/system/blockdomains.service.d";
+/** Under emulation, a busy daemon can miss the unit's own time limits. */
+const PATIENT = "WatchdogSec=10min\nTimeoutSec=10min";
 const systemctl = (...words) => must(["systemctl", ...words, "blockdomains"]);
 const property = async (name) => (await systemctl("show", "--value", "-p", name)).trim();
 
@@ -18,8 +21,15 @@ describeWith(["vm", "binary", "/run/systemd/system"], "under systemd", () => {
     return stdout !== "served";
   };
 
+  const override = async (settings) => {
+    mkdirSync(OVERRIDES, { recursive: true });
+    writeFileSync(`${OVERRIDES}/test.conf`, `[Service]\n${settings}\n`);
+    await must(["systemctl", "daemon-reload"]);
+  };
+
   test("install, start and block", async () => {
     expect(await must([BINARY, "install"])).toContain("Installed for systemd");
+    await override(PATIENT);
     writeFileSync("/etc/blockdomains/acl/ads.acl", ".blocked.example\n");
     await must(["blockdomains", "enable", "ads"]);
     await systemctl("start");
@@ -67,11 +77,8 @@ describeWith(["vm", "binary", "/run/systemd/system"], "under systemd", () => {
 
   test("with fail_closed the rules outlast a crash, and go when the service is stopped before its restart", async () => {
     const hasRules = async () => (await must(["nft", "list", "tables"])).includes("blockdomains");
-    const delay = "/run/systemd/system/blockdomains.service.d";
-    mkdirSync(delay);
-    writeFileSync(`${delay}/delay.conf`, "[Service]\nRestartSec=1h\n");
     writeFileSync("/etc/blockdomains/config.toml", "[filter]\nfail_closed = true\n");
-    await must(["systemctl", "daemon-reload"]);
+    await override(`${PATIENT}\nRestartSec=1h`);
     await systemctl("restart");
     await systemctl("kill", "--signal=SIGKILL");
     await until("the crash", async () => (await property("SubState")) === "auto-restart");
@@ -81,9 +88,8 @@ describeWith(["vm", "binary", "/run/systemd/system"], "under systemd", () => {
     ]);
     await systemctl("stop");
     await until("the rules to go", async () => !(await hasRules()));
-    rmSync(delay, { recursive: true });
     writeFileSync("/etc/blockdomains/config.toml", "");
-    await must(["systemctl", "daemon-reload"]);
+    await override(PATIENT);
     await systemctl("start");
   });
 
@@ -95,20 +101,24 @@ describeWith(["vm", "binary", "/run/systemd/system"], "under systemd", () => {
     // The worker hangs and cannot be replaced, while the main thread goes on.
     using queue = holdQueue(pid);
     await using _ = await freezeThreads([await findPacketThread(pid)]);
-    await Bun.sleep(3000);
-    const last = await fed();
-    await Bun.sleep(2000);
-    expect([await fed(), await property("MainPID")]).toEqual([last, pid]);
-    await until("the daemon to end", async () => (await property("MainPID")) !== pid);
+    const uptime = () => 1e6 * Number.parseFloat(readFileSync("/proc/uptime", "latin1"));
+    await until("three seconds without a keep-alive", async () => {
+      const [now, last] = [uptime(), await fed()];
+      return last > 0 && now - last > 3e6;
+    });
+    await until("the daemon to end", async () => (await property("MainPID")) !== pid, 20_000);
     queue.close();
     await restarted(pid);
   });
 
   test("the watchdog restarts a daemon whose main thread hangs", async () => {
-    const pid = await property("MainPID");
-    await using _ = await freezeThreads([Number(pid)]);
-    await until("the watchdog", async () => (await property("Result")) === "watchdog");
-    await restarted(pid);
+    await override(`${PATIENT}\nWatchdogSec=30\nRestartSec=1h`);
+    await systemctl("restart");
+    await using _ = await freezeThreads([Number(await property("MainPID"))]);
+    await until("the watchdog", async () => (await property("Result")) === "watchdog", 20_000);
+    expect(await property("SubState")).toBe("auto-restart");
+    await override(PATIENT);
+    await systemctl("restart");
   });
 
   test("stop and uninstall leave the config and no rule", async () => {

@@ -24,16 +24,17 @@ function findPlaceholder(start: string): string | undefined {
 
 /** `TYPE,VALUE`, and then perhaps a policy and options. */
 function readClassical(rule: string, sink: Sink, placeholder: string | undefined): void {
-  const [written, value = "", ...rest] = rule.split(/\s*,\s*/);
+  // A comma inside the braces or brackets of an expression belongs to it.
+  const [written, value = "", ...rest] = rule.split(/\s*,(?![^{[]*[}\]])\s*/);
   const type = written.toUpperCase().replace(/^HOST/, "DOMAIN");
   if (!CLASSICAL.test(rule)) return sink.skip("a rule that is not about a name or an address");
-  if (type === "DOMAIN-REGEX") return readRegex(rule.replace(/^[^,]*,\s*/, ""), rule, sink);
   const policy = rest.find((word) => !OPTION.test(word)) ?? "reject";
   const blocks = policy === placeholder || /^(reject|(ad-?)?block)/i.test(policy);
   const scope = type === "DOMAIN" ? Scope.exact : type === "DOMAIN-SUFFIX" ? Scope.subtree : undefined;
   if (!blocks) sink.skip(Skip.redirect);
   if (scope !== undefined) return readName(value.replace(/^\./, ""), scope, sink, blocks ? Effect.block : Effect.gap);
   if (!blocks) return;
+  if (type === "DOMAIN-REGEX") return readRegex(value, rule, sink);
   if (type === "DOMAIN-KEYWORD") return readKeyword(value, rule, sink);
   const glob =
     type === "DOMAIN-WILDCARD" && /^[\w.*?-]+$/.test(value) && value.split("?").map((part) => globToRegex(part) ?? "");
