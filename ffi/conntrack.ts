@@ -92,6 +92,10 @@ export class Conntrack {
     return created || this.change(connection, change) === 0; // A packet may have made a new entry in between.
   }
 
+  remove({ original, zone }: Connection): void {
+    this.socket.request(CT_DELETE, 0, identify(original, zone));
+  }
+
   private ask(flags: number, body: Uint8Array[], wanted = (_: Connection): boolean => true): Connection | undefined {
     let found: Connection | undefined;
     this.socket.request(CT_GET, flags, body, (_type, answer) => {

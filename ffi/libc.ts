@@ -22,6 +22,8 @@ export const libc = dlopen("libc.so.6", {
   capget: { args: ["ptr", "ptr"], returns: "i32" },
   capset: { args: ["ptr", "ptr"], returns: "i32" },
   execve: { args: ["ptr", "ptr", "ptr"], returns: "i32" },
+  getpwnam: { args: ["ptr"], returns: "ptr" },
+  mmap: { args: ["ptr", "usize", "i32", "i32", "i32", "i64"], returns: "i64" },
   memfd_create: { args: ["ptr", "u32"], returns: "i32" },
 }).symbols;
 

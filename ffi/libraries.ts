@@ -95,6 +95,7 @@ export const netfilterQueue = lazyLibrary("libnetfilter_queue.so.1", (file) =>
     nfq_get_payload: { args: ["ptr", "ptr"], returns: "i32" },
     nfq_get_nfmark: { args: ["ptr"], returns: "u32" },
     nfq_get_timestamp: { args: ["ptr", "ptr"], returns: "i32" },
+    nfq_get_uid: { args: ["ptr", "ptr"], returns: "i32" },
     nfq_get_indev: { args: ["ptr"], returns: "u32" },
     nfq_get_outdev: { args: ["ptr"], returns: "u32" },
     nfq_get_physindev: { args: ["ptr"], returns: "u32" },
@@ -125,6 +126,9 @@ export const netfilterLog = lazyLibrary("libnetfilter_log.so.1", (file) =>
     nflog_get_payload: { args: ["ptr", "ptr"], returns: "i32" },
     nflog_get_nfmark: { args: ["ptr"], returns: "u32" },
     nflog_get_packet_hw: { args: ["ptr"], returns: "ptr" },
+    nflog_get_indev: { args: ["ptr"], returns: "u32" },
+    nflog_get_outdev: { args: ["ptr"], returns: "u32" },
+    nflog_get_uid: { args: ["ptr", "ptr"], returns: "i32" },
     nflog_get_seq: { args: ["ptr", "ptr"], returns: "i32" },
   }),
 );

@@ -19,6 +19,10 @@ export interface LoggedPacket {
   mark: number;
   /** The sender's Ethernet address as a 48-bit number, or 0. */
   hardwareAddress: number;
+  /** Interface indexes; 0 where the hook has none. */
+  readonly interfaces: { input: number; output: number };
+  /** Of the socket that sent it, or -1. */
+  uid: number;
   sequence: number;
   /** The packet is `buffer` from `offset` for `length` bytes. */
   readonly buffer: Buffer;
@@ -69,6 +73,8 @@ export class PacketLog {
       hook: 0,
       mark: 0,
       hardwareAddress: 0,
+      interfaces: { input: 0, output: 0 },
+      uid: -1,
       sequence: 0,
       buffer: this.receiver.buffer,
       offset: 0,
@@ -149,6 +155,9 @@ export class PacketLog {
     if (header === null) return false;
     packet.hook = read.u8(header, 2); // struct nfulnl_msg_packet_hdr: __be16 hw_protocol, __u8 hook.
     packet.mark = library.nflog_get_nfmark(data);
+    packet.interfaces.input = library.nflog_get_indev(data);
+    packet.interfaces.output = library.nflog_get_outdev(data);
+    packet.uid = library.nflog_get_uid(data, this.resultAddress) === 0 ? this.result.readInt32LE(0) : -1;
     packet.hardwareAddress = readHardwareAddress(library.nflog_get_packet_hw(data));
     if (library.nflog_get_seq(data, resultAddress) === 0) {
       packet.sequence = this.result.readUInt32LE(0);

@@ -1,4 +1,16 @@
-import { AF_UNIX, EAGAIN, errno, libc, librt, MSG_DONTWAIT, O_CLOEXEC, O_NONBLOCK, SOCK_DGRAM } from "./libc.ts";
+import { type Pointer, read } from "bun:ffi";
+import {
+  AF_UNIX,
+  cString,
+  EAGAIN,
+  errno,
+  libc,
+  librt,
+  MSG_DONTWAIT,
+  O_CLOEXEC,
+  O_NONBLOCK,
+  SOCK_DGRAM,
+} from "./libc.ts";
 import { checked, failure } from "./system-error.ts";
 
 const CLOCK_MONOTONIC = 1;
@@ -73,4 +85,10 @@ export function sendUnixDatagram(path: string, text: string): boolean {
   const sent = libc.sendto(fd, message, message.length, MSG_DONTWAIT, address, length);
   libc.close(fd);
   return sent >= 0;
+}
+
+/** Through the C library, so that it knows the users that the system knows. */
+export function findUserId(name: string): number | undefined {
+  const entry = libc.getpwnam(cString(name)) as Pointer | null;
+  return entry === null ? undefined : read.u32(entry, 16); // struct passwd: two pointers, and pw_uid.
 }

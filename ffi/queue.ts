@@ -12,12 +12,15 @@ import { NFQA_CFG_F_GSO, Verdict, VerdictBatch } from "./verdicts.ts";
 const NFQNL_COPY_META = 1;
 const NFQNL_COPY_PACKET = 2;
 const NFQA_CFG_F_FAIL_OPEN = 1;
+const NFQA_CFG_F_UID_GID = 8;
 
 export interface QueueFlags {
   /** Accept, rather than drop, what does not fit into the queue or the socket's buffer. */
   failOpen?: boolean;
   /** Take offloaded packets whole: up to 64 KiB, with unfinished checksums. */
   gso?: boolean;
+  /** Say which user has sent a local packet. */
+  uid?: boolean;
 }
 
 export interface QueueOptions extends QueueFlags {
@@ -111,9 +114,12 @@ export class Queue {
   }
 
   /** Changes the flags that are given, and leaves the others. */
-  setFlags({ failOpen, gso }: QueueFlags): void {
-    const mask = (failOpen === undefined ? 0 : NFQA_CFG_F_FAIL_OPEN) | (gso === undefined ? 0 : NFQA_CFG_F_GSO);
-    const flags = (failOpen ? NFQA_CFG_F_FAIL_OPEN : 0) | (gso ? NFQA_CFG_F_GSO : 0);
+  setFlags({ failOpen, gso, uid }: QueueFlags): void {
+    const bitsWhere = (isSet: (flag: boolean | undefined) => unknown): number =>
+      (isSet(failOpen) ? NFQA_CFG_F_FAIL_OPEN : 0) |
+      (isSet(gso) ? NFQA_CFG_F_GSO : 0) |
+      (isSet(uid) ? NFQA_CFG_F_UID_GID : 0);
+    const [mask, flags] = [bitsWhere((flag) => flag !== undefined), bitsWhere(Boolean)];
     this.configure("set the queue's flags", (queue) => this.library.nfq_set_queue_flags(queue, mask, flags));
   }
 

@@ -126,6 +126,11 @@ export class QueuedPacket extends WaitingPacket {
     };
   }
 
+  /** Of the socket that sent it; -1 if it has none here, or without the queue's `uid` flag. */
+  get uid(): number {
+    return this.library.nfq_get_uid(this.loaded(), this.resultAddress) === 1 ? this.result.readInt32LE(0) : -1;
+  }
+
   /** The interface by which its sender can be answered: for a packet that is only bridged, the bridge's port. */
   get returnInterface(): number {
     const { library } = this;

@@ -17,6 +17,7 @@ const IFA_LOCAL = 2;
 const NDA_DST = 1;
 const NDA_LLADDR = 2;
 const RTA_OIF = 4;
+const RTA_GATEWAY = 5;
 const RTA_MULTIPATH = 9;
 const RTN_UNICAST = 1;
 const NUD_REACHABLE = 0x02;
@@ -53,6 +54,7 @@ export interface Link {
 export interface DefaultRoute {
   link: number;
   ipv6: boolean;
+  gateway?: Uint8Array;
 }
 
 export interface Topology {
@@ -120,12 +122,15 @@ export function readTopology(): Topology {
   });
   dump(RTM.getRoute, HEADER.route, (body) => {
     if (!isIp(body) || body[1] !== 0 || body[7] !== RTN_UNICAST) return;
-    const add = (link: number): unknown => topology.defaultRoutes.push({ link, ipv6: body[0] === AF_INET6 });
+    const add = (link: number, attributes: Buffer): void => {
+      const gateway = findAttribute(attributes, RTA_GATEWAY);
+      topology.defaultRoutes.push({ link, ipv6: body[0] === AF_INET6, gateway: gateway && Uint8Array.from(gateway) });
+    };
     const link = findAttribute(body, RTA_OIF, HEADER.route);
-    if (link) add(link.readInt32LE(0));
+    if (link) add(link.readInt32LE(0), body.subarray(HEADER.route));
     const hops = findAttribute(body, RTA_MULTIPATH, HEADER.route); // Each a struct rtnexthop: length, flags, hops, link.
     for (let at = 0; hops && at + 8 <= hops.length; at += Math.max(8, hops.readUInt16LE(at)))
-      add(hops.readInt32LE(at + 4));
+      add(hops.readInt32LE(at + 4), hops.subarray(at + 8, at + hops.readUInt16LE(at)));
   });
   return topology;
 }

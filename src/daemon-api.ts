@@ -1,5 +1,6 @@
 import type { Activity, LogEntry, Status } from "./daemon-status.ts";
-import type { GroupedDevice } from "./network/clients.ts";
+import type { Household } from "./household/household.ts";
+import type { Device } from "./network/device-register.ts";
 import type { Explanation } from "./rules/explain.ts";
 import type { OwnAction, OwnNames } from "./state/own-names.ts";
 
@@ -8,7 +9,10 @@ export interface Operations {
   status(): Status;
   log(request: { since: number }): { pid: number; entries: LogEntry[] };
   activity(): Activity;
-  devices(): GroupedDevice[];
+  devices(): Device[];
+  household(): Household;
+  /** Writes what the groups with allow_only have asked for. */
+  saveLearned(): Promise<void>;
   ownNames(): OwnNames["names"];
   check(request: { name: string; client?: string }): Explanation;
   reload(): Promise<Status>;

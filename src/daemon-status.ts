@@ -1,7 +1,9 @@
 // What a running daemon tells about itself. Scripts read these as JSON: add fields, never rename or remove one.
 import type { Finding } from "./findings.ts";
 import type { ListReport } from "./lists/list-report.ts";
-import type { Protocol } from "./protocol/reading.ts";
+import type { Protocol, TrafficKind } from "./protocol/reading.ts";
+import type { OfflineReason } from "./rules/group-rules.ts";
+import type { OfflineOrder } from "./state/offline-orders.ts";
 import type { Pause } from "./state/pauses.ts";
 
 /** What each total counts. */
@@ -16,6 +18,9 @@ export const TOTALS = {
   fragments: { help: "IP fragments that reached the filter unassembled" },
   patternLimit: { help: "names for which not every pattern was tried" },
   echStripped: { help: "DNS answers from which ECH configurations were removed" },
+  ambiguous: { help: "connections with decoys, or with segments that contradict each other" },
+  refusedUnnamed: { help: "packets refused to a strict or allow-only group without a name" },
+  safeSearches: { help: "DNS answers sent to a search engine's safe address" },
   connectionsCut: { help: "open connections cut because their name became blocked" },
   eventsLost: { help: "verdicts missing from the log, and from the connections that can be cut" },
   logLinesLost: { help: "log lines dropped because nothing read them" },
@@ -59,6 +64,11 @@ export interface Status extends Totals {
   verdicts: Record<Protocol, { allowed: number; blocked: number }>;
   groups: string[];
   pauses: Pause[];
+  /** Who is offline now, and the orders of `online --for` that run. */
+  offline: (OfflineReason & { name: string })[];
+  online: (OfflineOrder & { name: string })[];
+  /** The groups that are strict, confined by allow_only, or learning now. */
+  modes: Record<"strict" | "allowOnly" | "learning", string[]>;
   bans: number;
   /** Resident bytes. */
   memory: number;
@@ -69,7 +79,8 @@ export interface LogEntry {
   id: number;
   time: string;
   verdict: "blocked" | "allowed";
-  protocol: Protocol;
+  /** "tcp", "udp" and "ip" are for traffic without a name, where `name` is one that we know for the address, or that. */
+  protocol: TrafficKind;
   name: string;
   client: string;
   mac?: string;
@@ -82,6 +93,10 @@ export interface LogEntry {
   line?: number;
   /** The CNAME target that the rule matched. */
   alias?: string;
+  /** The service that the rule belongs to. */
+  service?: string;
+  /** The client sent decoys, or contradicted itself. */
+  ambiguous?: true;
   /** The connection was open, and has been cut. */
   cut?: true;
   /** Nothing was done: the daemon only observes. */

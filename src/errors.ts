@@ -23,25 +23,39 @@ export function describeError(error: unknown): string {
   return CAUSES[errorCode(error) ?? ""] ?? (error instanceof Error ? error.message : String(error));
 }
 
+/** Two neighbouring letters that have changed places count as one edit. */
 function editDistance(a: string, b: string): number {
-  let row = Array.from({ length: b.length + 1 }, (_, index) => index);
+  const rows = [Array.from({ length: b.length + 1 }, (_, index) => index)];
   for (let i = 0; i < a.length; i++) {
-    const next = [i + 1];
-    for (let j = 0; j < b.length; j++)
-      next.push(Math.min(row[j + 1] + 1, next[j] + 1, row[j] + (a[i] === b[j] ? 0 : 1)));
-    row = next;
+    const [above, row] = [rows[i], [i + 1]];
+    for (let j = 0; j < b.length; j++) {
+      const swapped = a[i] === b[j - 1] && a[i - 1] === b[j] ? rows[i - 1][j - 1] + 1 : Number.POSITIVE_INFINITY;
+      row.push(Math.min(above[j + 1] + 1, row[j] + 1, above[j] + (a[i] === b[j] ? 0 : 1), swapped));
+    }
+    rows.push(row);
   }
-  return row[b.length];
+  return rows[a.length][b.length];
 }
 
-/** The choice that is most like `word`, with their distance in single edits. */
-function findNearest(word: string, choices: readonly string[]): { choice: string; distance: number } | undefined {
-  const ranked = choices.map((choice) => ({ choice, distance: editDistance(word.slice(0, 64).toLowerCase(), choice) }));
-  return ranked.sort((a, b) => a.distance - b.distance)[0];
+/** With up to this many choices, a hint names them all. */
+const MAX_LISTED = 8;
+
+/** The choice that is most like `word`, and whether it is near enough to be what was meant. */
+export function findNearest(word: string, choices: readonly string[]): { choice: string; isNear: boolean } | undefined {
+  const typed = word.slice(0, 64).toLowerCase().replace(/^-+/, "");
+  const ranked = choices.map((choice) => {
+    const known = choice.toLowerCase().replace(/^-+/, "");
+    const isPart = Math.min(typed.length, known.length) > 2 && (known.startsWith(typed) || typed.startsWith(known));
+    return { choice, distance: isPart ? 1.5 : editDistance(typed, known) };
+  });
+  const [nearest] = ranked.sort((a, b) => a.distance - b.distance);
+  return nearest && { choice: nearest.choice, isNear: nearest.distance <= Math.max(1.5, (typed.length + 2) / 4) };
 }
 
-/** A sentence to end an error about an unknown word with. */
+/** A sentence to end an error about an unknown word with. It is empty if the choices are many, and none is near. */
 export function suggest(word: string, choices: readonly string[]): string {
   const nearest = findNearest(word, choices);
-  return nearest ? `Did you mean "${nearest.choice}"?` : "There is none yet.";
+  if (!nearest) return "There is none yet.";
+  if (nearest.isNear) return `Did you mean "${nearest.choice}"?`;
+  return choices.length > MAX_LISTED ? "" : `Choose from: ${choices.join(", ")}.`;
 }

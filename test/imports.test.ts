@@ -16,6 +16,7 @@ const LAYERS = [
   "lists",
   "rules",
   "network",
+  "household",
   "events",
   "firewall",
   "workers",

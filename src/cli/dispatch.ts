@@ -6,6 +6,7 @@ import { description, version } from "../../package.json";
 import { describeError, errorCode, suggest, UserError } from "../errors.ts";
 import { COMMAND_NAMES, loadCommand, loadVisibleCommands } from "./catalogue.ts";
 import type { CommandData } from "./command.ts";
+import { hintForCommand } from "./hints.ts";
 import { checkArguments, PATH_FLAGS } from "./options.ts";
 import { flush, printNote, writeAll } from "./output.ts";
 
@@ -63,7 +64,7 @@ async function route(words: string[]): Promise<number> {
   if (name === undefined || name.startsWith("-"))
     throw new UserError(`a command is missing. ${suggest(flag ?? "", ["--help", "--version"])}`);
   if (!/[./]/.test(name) && !existsSync(name))
-    throw new UserError(`"${name}" is neither a command nor a file. ${suggest(name, COMMAND_NAMES)}`);
+    throw new UserError(`"${name}" is neither a command nor a file. ${hintForCommand(name, COMMAND_NAMES)}`);
   if (flag)
     throw new UserError(`"blockdomains FILE..." takes no flags. Did you mean "blockdomains run ${words.join(" ")}"?`);
   return (await import("./commands/run.ts")).runLegacy(words);

@@ -2,7 +2,8 @@ import { parseArgs } from "node:util";
 import type { ArgsDef } from "citty";
 import { DEFAULT_CONFIG, type Paths, resolvePaths } from "../config/config.ts";
 import { DURATION_HINT, parseDuration } from "../config/units.ts";
-import { suggest, UserError } from "../errors.ts";
+import { UserError } from "../errors.ts";
+import { hintForFlag } from "./hints.ts";
 
 export const PATH_FLAGS = {
   config: {
@@ -26,6 +27,16 @@ export const COMMON_FLAGS = {
 export const LIST_FLAG = {
   list: { type: "string", valueHint: "FILE", description: "Use this list, and not the enabled ones; repeatable" },
 } as const satisfies ArgsDef;
+
+export const GROUP_FLAG = {
+  group: { type: "string", valueHint: "GROUP", description: "Only for this group" },
+} as const satisfies ArgsDef;
+
+export const FOR_FLAG = {
+  for: { type: "string", valueHint: "DURATION", description: "Only for this long, such as 1h" },
+} as const satisfies ArgsDef;
+
+export const WHO_HELP = "A group, a device's name, a MAC address or an address";
 
 export function pathsOf(args: { config?: string; "state-dir"?: string; "run-dir"?: string }): Paths {
   return resolvePaths({ config: args.config, stateDir: args["state-dir"], runDir: args["run-dir"] });
@@ -53,6 +64,9 @@ export function readRepeated(rawArgs: string[], definition: ArgsDef, name: strin
   );
 }
 
+/** Of these, a second would quietly take the first one's place, and someone would be left out. */
+const NOT_REPEATED = ["group"];
+
 /** A positional whose hint is "..." takes any number of words. */
 export function checkArguments(command: string, rawArgs: string[], definition: ArgsDef): void {
   const positionals = Object.entries(definition).filter(([, { type }]) => type === "positional");
@@ -63,9 +77,11 @@ export function checkArguments(command: string, rawArgs: string[], definition: A
     const { name, rawName, value, inlineValue } = token;
     if (!flags.includes(name))
       throw new UserError(
-        `${command} has no flag ${rawName}. ${suggest(
-          `--${name}`,
-          [...flags, "help"].map((flag) => `--${flag}`),
+        `${command} has no flag ${rawName}. ${hintForFlag(
+          command,
+          name,
+          flags,
+          positionals.map(([key]) => key),
         )}`,
       );
     const flag = definition[name];
@@ -76,6 +92,12 @@ export function checkArguments(command: string, rawArgs: string[], definition: A
       throw new UserError(`${rawName} is "${value}", but must be one of ${flag.options?.join(", ")}.`);
     }
   }
+  const names = tokens.flatMap((token) => (token.kind === "option" ? [token.name] : []));
+  const lacking = flags.find((name) => definition[name].required && !names.includes(name));
+  if (lacking) throw new UserError(`${command} needs --${lacking}. "blockdomains ${command} --help" says more.`);
+  const twice = names.find((name, index) => NOT_REPEATED.includes(name) && names.indexOf(name) < index);
+  if (twice && !definition[twice].description?.endsWith("repeatable"))
+    throw new UserError(`${command} takes one --${twice}. Run it once for each.`);
   const words = tokens.filter((token) => token.kind === "positional");
   const missing = positionals.slice(words.length).find(([, { required }]) => required !== false);
   if (missing)

@@ -2,8 +2,8 @@ import { existsSync, readFileSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import * as v from "valibot";
 import { decodeText } from "../encoding.ts";
-import { describeError, errorCode, suggest, UserError } from "../errors.ts";
-import { MAX_GROUPS } from "../policy/policy.ts";
+import { describeError, errorCode, UserError } from "../errors.ts";
+import { resolveReferences } from "./references.ts";
 import { type Config, ConfigSchema } from "./schema.ts";
 
 export const DEFAULT_CONFIG = "/etc/blockdomains/config.toml";
@@ -33,22 +33,6 @@ export function resolvePaths(given: Partial<Paths> = {}): Paths {
 
 export function besideConfig(paths: Paths, path: string): string {
   return resolve(dirname(paths.config), path);
-}
-
-function checkReferences(config: Config): string[] {
-  const problems: string[] = [];
-  const check = (key: string, name: string, kind: "groups" | "schedules"): void => {
-    const known = Object.keys(config[kind]);
-    if (!known.includes(name))
-      problems.push(`${key} names "${name}", but there is no [${kind}.${name}]. ${suggest(name, known)}`);
-  };
-  for (const [name, list] of Object.entries(config.lists)) {
-    for (const group of list.groups ?? []) check(`lists.${name}.groups`, group, "groups");
-    if (list.schedule !== undefined) check(`lists.${name}.schedule`, list.schedule, "schedules");
-  }
-  if (Object.keys(config.groups).length > MAX_GROUPS)
-    problems.push(`groups has more than ${MAX_GROUPS} entries. Merge some.`);
-  return problems;
 }
 
 function findSyntaxError(lines: string[]): string | undefined {
@@ -81,10 +65,9 @@ function parseToml(text: string, file: string): unknown {
 export function parseConfig(text: string, file: string): Config {
   const document = parseToml(text, file);
   const result = v.safeParse(ConfigSchema, document, { abortPipeEarly: true });
-  const problems = result.success
-    ? checkReferences(result.output)
-    : result.issues.map((issue) => `${v.getDotPath(issue)} ${issue.message}`);
-  if (result.success && problems.length === 0) return result.output;
+  const problems = result.issues?.map((issue) => `${v.getDotPath(issue)} ${issue.message}`) ?? [];
+  const config = result.success && resolveReferences(result.output, (problem) => problems.push(problem.trim()));
+  if (config && problems.length === 0) return config;
   throw new UserError(problems.map((problem) => `${file}: ${problem}`).join("\n"));
 }
 

@@ -1,6 +1,8 @@
 import * as v from "valibot";
 import { suggest } from "../errors.ts";
-import { parseAddress, parseMac, parsePrefix } from "../packet/address.ts";
+import { formatMac, type Prefix, parseAddress, parseMac, parsePrefix } from "../packet/address.ts";
+import { normaliseDomain } from "../policy/domain.ts";
+import { YOUTUBE_MODES } from "../policy/safe-search.ts";
 import { DAYS } from "../policy/schedule.ts";
 import { PROTOCOLS } from "../protocol/reading.ts";
 import { DURATION_HINT, parseDuration, parseSize } from "./units.ts";
@@ -32,7 +34,9 @@ const mustBe = (what: string) => (issue: { received: string }) => `is ${issue.re
 
 function table<const Entries extends v.ObjectEntries>(entries: Entries) {
   return v.strictObject(entries, (issue) => {
-    if (issue.expected === "never") return `is not a known key. ${suggest(String(issue.input), Object.keys(entries))}`;
+    const keys = Object.keys(entries);
+    if (issue.expected === "never")
+      return `is not a known key. ${suggest(String(issue.input), keys) || `The keys are: ${keys.join(", ")}.`}`;
     return issue.received === "undefined" ? "is missing. Add it." : mustBe("a [table]")(issue);
   });
 }
@@ -77,7 +81,7 @@ function integer(min: number, max: number) {
 }
 
 function parseClock(text: string): number | undefined {
-  const [, hours, minutes] = /^(\d\d?):([0-5]\d)$/.exec(text) ?? [];
+  const [, hours, minutes] = /^(\d\d?):([0-5]\d)(?::00)?$/.exec(text) ?? [];
   const total = Number(hours) * 60 + Number(minutes);
   return total <= 1440 ? total : undefined;
 }
@@ -98,7 +102,28 @@ function parseSource(text: string): string | undefined {
 const text = v.string(mustBe('text in "quotes"'));
 const flag = v.boolean(mustBe("true or false"));
 const duration = parsed(parseDuration, DURATION_HINT);
-const clock = parsed(parseClock, 'a time such as "21:00"');
+/** Without quotes, TOML makes it a time of day, which serves as well. */
+const clock = v.pipe(
+  v.unknown(),
+  v.transform((value) => (Object.prototype.toString.call(value).includes("PlainTime") ? String(value) : value)),
+  parsed(parseClock, 'a time such as "21:00"'),
+);
+const scheduleNames = v.pipe(
+  v.union([v.string(), v.array(v.string())], mustBe("a schedule's name, or several in [brackets]")),
+  v.transform((names) => [names].flat()),
+);
+const source = parsed(parseSource, "a path, or an http or https URL");
+const domain = parsed((value) => {
+  const name = normaliseDomain(value.replace(/^(\*?\.|=)/, ""));
+  return name && (value.startsWith("=") ? `=${name}` : name);
+}, "a domain name");
+const allowOnly = v.pipe(
+  v.union([v.boolean(), v.string(), v.array(v.string())], mustBe('true, false, "learn" or the name of a schedule')),
+  v.transform((value): boolean | "learn" | string[] => {
+    return typeof value === "boolean" || value === "learn" ? value : [value].flat();
+  }),
+);
+const user = v.union([integer(0, 2 ** 31 - 1), v.string()], mustBe("a user's name or number"));
 const size = parsed(
   (value) => ((parseSize(value) ?? 0) <= MAX_LIST_BYTES ? parseSize(value) : undefined),
   'a size such as "64MB", up to "1GB"',
@@ -107,6 +132,11 @@ const prefix = parsed(parsePrefix, "an IP address or a prefix");
 const linkName = parsed(
   (name) => /^[\w.@-]{1,15}$|^[\w.@-]{1,14}\*$/.exec(name)?.[0],
   'a link\'s name, such as "wan" or "ppp*"',
+);
+const nicknames = v.record(
+  parsed((value) => (parseMac(value) ? formatMac(parseMac(value) as number) : undefined), "a MAC address"),
+  v.pipe(text, v.trim(), v.regex(/^[^\p{C}]{1,63}$/u, "must have 1 to 63 characters.")),
+  mustBe('a table with lines such as "02:00:00:00:00:07" = "Tablet"'),
 );
 const markMask = v.pipe(
   integer(1, 0xffffffff),
@@ -134,13 +164,16 @@ export const ConfigSchema = table({
   ),
   lists: named(
     table({
-      source: parsed(parseSource, "a path, or an http or https URL"),
+      source: v.optional(source),
+      services: v.optional(listOf(text)),
       action: v.optional(oneOf(["block", "allow"]), "block"),
       format: v.optional(oneOf(FORMAT_NAMES)),
       subdomains: v.optional(flag),
       important: v.optional(flag),
       groups: v.optional(v.pipe(listOf(text), v.nonEmpty("is empty. Name a group, or leave it out to mean everyone."))),
-      schedule: v.optional(text),
+      schedule: v.optional(
+        v.pipe(scheduleNames, v.nonEmpty("is empty. Name a schedule, or leave it out to mean always.")),
+      ),
       refresh: v.optional(duration, "24h"),
       timeout: v.optional(duration, "5m"),
       max_size: v.optional(size, "256MB"),
@@ -148,11 +181,20 @@ export const ConfigSchema = table({
   ),
   groups: named(
     table({
-      clients: listOf(
-        parsed((value) => parseMac(value) || parsePrefix(value), "a MAC address, an IP address or a prefix"),
-      ),
+      clients: v.optional(listOf(text), []),
+      interfaces: v.optional(listOf(linkName), []),
+      users: v.optional(listOf(user), []),
+      local: v.optional(flag, false),
+      unknown: v.optional(flag, false),
+      offline: v.optional(scheduleNames, []),
+      safe_search: v.optional(flag, false),
+      youtube: v.optional(oneOf(YOUTUBE_MODES)),
+      strict: v.optional(flag, false),
+      allow_only: v.optional(allowOnly, false),
     }),
   ),
+  services: named(table({ name: v.optional(text), domains: v.pipe(listOf(domain), v.nonEmpty("is empty.")) })),
+  catalogues: named(table({ source, refresh: v.optional(duration, "24h") })),
   schedules: named(
     table({
       days: v.optional(v.pipe(listOf(oneOf(DAYS)), v.nonEmpty("must name a day. Leave it out for every day.")), [
@@ -171,7 +213,7 @@ export const ConfigSchema = table({
     }),
     {},
   ),
-  devices: v.optional(table({ leases: v.optional(text) }), {}),
+  devices: v.optional(table({ leases: v.optional(text), names: v.optional(nicknames, {}) }), {}),
   log: v.optional(table({ allowed: v.optional(flag, false), history: v.optional(integer(0, 100_000), 2000) }), {}),
   web: v.optional(
     table({
@@ -182,4 +224,10 @@ export const ConfigSchema = table({
   ),
 });
 
-export type Config = v.InferOutput<typeof ConfigSchema>;
+/** As it is written, with each client still a text. */
+export type WrittenConfig = v.InferOutput<typeof ConfigSchema>;
+
+/** A client is a MAC address or a prefix. */
+export interface Config extends Omit<WrittenConfig, "groups"> {
+  groups: Record<string, Omit<WrittenConfig["groups"][string], "clients"> & { clients: (number | Prefix)[] }>;
+}

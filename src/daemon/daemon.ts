@@ -5,13 +5,14 @@ import { describeError, UserError } from "../errors.ts";
 import { EventRecorder } from "../events/recorder.ts";
 import { log } from "../events/system-log.ts";
 import type { Finding } from "../findings.ts";
+import { findCircumstances } from "../household/circumstances.ts";
+import { describeHousehold, type Household } from "../household/household.ts";
 import { pruneDownloads } from "../lists/subscription.ts";
 import { Mutex } from "../mutex.ts";
 import { examineBridges } from "../network/bridges.ts";
-import { findGroups, type GroupedDevice, listDevices } from "../network/clients.ts";
+import { findWho } from "../network/clients.ts";
 import { examineConntrackTable } from "../network/conntrack-table.ts";
 import type { Network } from "../network/network.ts";
-import { findProtection, protectedFrom } from "../network/protection.ts";
 import { type Prefix, parsePrefix } from "../packet/address.ts";
 import { type Explanation, explain } from "../rules/explain.ts";
 import { RulesInForce } from "../rules/in-force.ts";
@@ -19,6 +20,7 @@ import { isBanned } from "../state/ban-store.ts";
 import type { OwnNames } from "../state/own-names.ts";
 import type { WorkerPool } from "../workers/pool.ts";
 import { Exemptions } from "./exemptions.ts";
+import type { GroupSupport } from "./group-support.ts";
 import { readCurrentConfig, storeLastConfig } from "./last-config.ts";
 import { ListUpdater } from "./list-updater.ts";
 import { type Inputs, PacketFilter, type Parts } from "./packet-filter.ts";
@@ -45,6 +47,7 @@ export class Daemon {
   private readonly recorder: EventRecorder;
   private readonly updater: ListUpdater;
   private readonly packetFilter: PacketFilter;
+  private readonly groupSupport: GroupSupport;
   private readonly exemptions = new Exemptions();
   private readonly warningLog = new WarningLog();
   /** Loading is apart from applying, so that a schedule does not wait for a long list. */
@@ -61,6 +64,7 @@ export class Daemon {
   constructor(parts: Parts, filter: Filter, inForce: RulesInForce, configOrigin: ConfigOrigin) {
     const { options, pool } = parts;
     this.network = parts.network;
+    this.groupSupport = parts.groupSupport;
     this.options = options;
     this.filter = filter;
     this.inForce = inForce;
@@ -82,6 +86,7 @@ export class Daemon {
 
   async start(): Promise<void> {
     await this.packetFilter.start();
+    await this.takeUpSafeHosts();
     this.logShortcomings();
   }
 
@@ -116,6 +121,7 @@ export class Daemon {
       reloadError,
       reloadFailures,
       bans: banned.length,
+      groupStates: this.groupSupport.report(inForce.groupRules, Date.now()),
     });
   }
 
@@ -128,23 +134,33 @@ export class Daemon {
     return this.recorder.history.activity(performance.now());
   }
 
-  devices(): GroupedDevice[] {
-    return listDevices(this.inForce.rules.groups, this.network);
+  household(): Household {
+    const { config, lists, catalogue, groupRules } = this.inForce;
+    const devices = this.groupSupport.devices.list(groupRules, Date.now());
+    return describeHousehold(
+      Object.keys(config.groups),
+      lists.map(({ source }) => source),
+      catalogue,
+      devices,
+    );
   }
 
-  ownNames(): OwnNames["names"] {
-    return this.inForce.ownNames;
+  ownRules(): OwnNames {
+    return this.inForce.state.own;
   }
 
   explain(name: string, client: string | undefined): Explanation {
-    const { inForce, network } = this;
-    return explain(name, {
-      inForce,
-      policy: this.packetFilter.policy,
-      groups: client ? findGroups(client, inForce.rules.groups, network) : 0,
-      isProtected: protectedFrom(findProtection(network.topology, inForce.config.bans.never)),
-      time: Date.now(),
-    });
+    const { groups, devices } = this.household();
+    const who = client ? findWho(client, groups, devices) : undefined;
+    return explain(
+      name,
+      findCircumstances(this.inForce, who, Date.now(), () => this.network),
+    );
+  }
+
+  saveLearned(): Promise<void> {
+    this.packetFilter.readEvents();
+    return this.groupSupport.learner.save();
   }
 
   /** Reads the config, the lists and the state again. If any of them fails, everything stays as it was. */
@@ -173,6 +189,7 @@ export class Daemon {
       this.filter = filter;
       this.adopt(inForce);
       await this.apply();
+      await this.takeUpSafeHosts();
       if (deferred.length === 0) await this.noteWorkingConfig(text);
       this.logShortcomings();
       log.info(`reloaded: ${inForce.ruleCount} rules`);
@@ -187,7 +204,7 @@ export class Daemon {
     try {
       pruneDownloads(
         options.paths.stateDir,
-        this.inForce.lists.map(({ source }) => source),
+        [...this.inForce.lists, ...this.inForce.catalogue.sources].map(({ source }) => source),
         Date.now(),
       );
     } catch (error) {
@@ -215,10 +232,10 @@ export class Daemon {
       const fresh = inForce.lists.find(
         (list, index) => list.source.path === path && list.identity !== this.inForce.lists[index].identity,
       );
-      if (!fresh) return;
+      if (!fresh && inForce.catalogue === this.inForce.catalogue) return;
       this.inForce = inForce;
       await this.apply();
-      if (!fresh.failure) log.info(`list ${fresh.source.name} was updated: ${fresh.rules} rules`);
+      if (fresh && !fresh.failure) log.info(`list ${fresh.source.name} was updated: ${fresh.rules} rules`);
     });
   }
 
@@ -241,6 +258,7 @@ export class Daemon {
     this.packetFilter.check();
     this.updater.check();
     this.recorder.check();
+    this.groupSupport.check(this.inForce.groupRules);
     this.warningLog.note(this.examine(), this.pool);
     if (++this.checks % RETRY_PERIOD === 0 && !this.loading.isBusy)
       for (const { source, failure } of this.inForce.lists) if (failure) this.rereadList(source.path).catch(() => {});
@@ -250,11 +268,14 @@ export class Daemon {
 
   async stop(): Promise<void> {
     await Promise.all([this.packetFilter.stop(), this.updater.stop()]).finally(() => this.recorder.summary.flush());
+    await this.groupSupport.stop();
   }
 
   private get banned(): Prefix[] {
     const now = Date.now();
-    return this.inForce.bans.filter((ban) => isBanned(ban, now)).map(({ address }) => parsePrefix(address) as Prefix);
+    return this.inForce.state.bans
+      .filter((ban) => isBanned(ban, now))
+      .map(({ address }) => parsePrefix(address) as Prefix);
   }
 
   /** What the owner has asked for, and we filter without. */
@@ -270,7 +291,11 @@ export class Daemon {
     const isUnenforced =
       (observe || this.filter.firewall === "none") && (this.banned.length > 0 || this.inForce.hasAddresses);
     const when = observe ? "while it only observes" : "without firewall rules of our own";
-    return [...this.inForce.warnings, ...(isUnenforced ? [`bans and listed addresses are not enforced ${when}.`] : [])];
+    return [
+      ...this.inForce.warnings,
+      ...(isUnenforced ? [`bans and listed addresses are not enforced ${when}.`] : []),
+      ...this.groupSupport.findWarnings(this.inForce.groupRules, Date.now()),
+    ];
   }
 
   private logShortcomings(): void {
@@ -292,16 +317,26 @@ export class Daemon {
   private adopt(inForce: RulesInForce): void {
     const { log: logging, devices } = inForce.config;
     this.inForce = inForce;
-    this.updater.setLists(inForce.lists);
+    const copies = inForce.lists.map(({ source, modified }) => ({ source, hasCopy: modified !== undefined }));
+    this.updater.setLists([...copies, ...inForce.catalogue.sources]);
+    this.groupSupport.adopt(inForce.groupRules);
     this.recorder.recordsAllowed = logging.allowed;
     this.recorder.history.resize(logging.history);
-    this.network.leaseFile = devices.leases && besideConfig(this.options.paths, devices.leases);
+    this.network.setLeaseFile(devices.leases && besideConfig(this.options.paths, devices.leases));
   }
 
   private gatherInputs(): Inputs {
     const { filter, inForce, exemptions, banned } = this;
-    const conditions = inForce.conditionsAt(Date.now(), exemptions.names, this.network.nameservers);
-    return { filter, inForce, conditions, banned, downloading: exemptions.addresses };
+    const [now, { groupRules }] = [Date.now(), inForce];
+    const conditions = inForce.conditionsAt(now, this.groupSupport.findSurroundings(groupRules, exemptions.names));
+    const restrictions = this.groupSupport.findRestrictions(groupRules, now);
+    return { filter, inForce, conditions, restrictions, banned, downloading: exemptions.addresses };
+  }
+
+  /** After an `apply`, which lets this machine look them up. */
+  private async takeUpSafeHosts(): Promise<void> {
+    await this.groupSupport.lookUpSafeHosts(this.inForce.groupRules);
+    if (this.packetFilter.isBehind(this.gatherInputs())) await this.apply();
   }
 
   private apply(): Promise<void> {

@@ -11,7 +11,7 @@ const Schema = v.object({ path: v.optional(v.string()), text: v.optional(v.strin
 
 /** Only root may read it, since a list's URL may hold a token. */
 function openStore(stateDir: string): Store<v.InferOutput<typeof Schema>> {
-  return new Store(join(stateDir, "last-config.json"), Schema, 0o600);
+  return new Store(join(stateDir, "last-config.json"), Schema, { mode: 0o600 });
 }
 
 export function readCurrentConfig({ paths, legacy }: RuleSources): string {

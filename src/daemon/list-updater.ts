@@ -2,7 +2,7 @@ import { formatDuration } from "../config/units.ts";
 import { describeError } from "../errors.ts";
 import { log } from "../events/system-log.ts";
 import { RetryLater } from "../lists/download.ts";
-import type { LoadedList } from "../lists/load.ts";
+import type { ListSource } from "../lists/sources.ts";
 import { isSubscribed, nextAttemptIn, readRecord, type Subscribed, updateSubscription } from "../lists/subscription.ts";
 import { HeldBack } from "../lists/vetting.ts";
 import { whileExempt } from "./exemptions.ts";
@@ -43,13 +43,12 @@ export class ListUpdater {
     this.hooks = hooks;
   }
 
-  setLists(lists: readonly LoadedList[]): void {
+  setLists(lists: readonly { source: ListSource; hasCopy: boolean }[]): void {
     const earlier = this.schedule;
     this.schedule = new Map();
-    for (const { source, modified } of lists) {
+    for (const { source, hasCopy } of lists) {
       if (!isSubscribed(source)) continue;
       const known = earlier.get(source.path);
-      const hasCopy = modified !== undefined;
       const keep =
         known?.source.subscription.refresh === source.subscription.refresh && (hasCopy || known.failures > 0);
       this.schedule.set(

@@ -1,22 +1,28 @@
-import type { VerdictEvent } from "../events/event-ring.ts";
+import { clientOf, type VerdictEvent } from "../events/event-ring.ts";
 import type { EventRecorder } from "../events/recorder.ts";
 import type { Firewall, FirewallReport } from "../firewall/firewall.ts";
+import type { Restrictions } from "../firewall/restrictions.ts";
 import type { Network } from "../network/network.ts";
 import { findOutsidePorts } from "../network/outside.ts";
 import { findProtection, protectedFrom } from "../network/protection.ts";
-import { formatAddress, type Prefix } from "../packet/address.ts";
-import { type Conditions, type Decision, groupsOf, Policy } from "../policy/policy.ts";
+import type { Prefix } from "../packet/address.ts";
+import { type Conditions, type Decision, Policy } from "../policy/policy.ts";
 import { matchAddress } from "../rules/explain.ts";
 import type { RulesInForce } from "../rules/in-force.ts";
 import type { WorkerState } from "../workers/messages.ts";
 import type { WorkerPool } from "../workers/pool.ts";
+import type { GroupSupport } from "./group-support.ts";
 import { type DaemonOptions, type Filter, inspectionOf, requirementsOf } from "./settings.ts";
+
+/** Between two looks at the connections of groups in a mode, which keep their addresses in the table. */
+const SWEEP_INTERVAL = 3_600_000;
 
 /** All that the verdicts follow from, besides the network. */
 export interface Inputs {
   filter: Filter;
   inForce: RulesInForce;
   conditions: Conditions;
+  restrictions: Restrictions;
   banned: Prefix[];
   /** Where this machine is fetching lists from. */
   downloading: Prefix[];
@@ -28,6 +34,7 @@ export interface Parts {
   pool: WorkerPool;
   network: Network;
   firewall: Firewall | undefined;
+  groupSupport: GroupSupport;
 }
 
 /** The workers and the firewall together. `apply` brings both in line with new inputs. */
@@ -39,9 +46,13 @@ export class PacketFilter {
   private readonly recorder: EventRecorder;
   /** Undefined when the rules are the owner's. */
   private readonly firewall: Firewall | undefined;
+  private readonly groupSupport: GroupSupport;
   private inputs: Inputs;
+  /** What the open connections were last held against. */
+  private swept: { restrictions: Restrictions; time: number } = { restrictions: {}, time: 0 };
 
-  constructor({ options, pool, network, firewall }: Parts, recorder: EventRecorder, inputs: Inputs) {
+  constructor({ options, pool, network, firewall, groupSupport }: Parts, recorder: EventRecorder, inputs: Inputs) {
+    this.groupSupport = groupSupport;
     this.options = options;
     this.pool = pool;
     this.network = network;
@@ -78,8 +89,9 @@ export class PacketFilter {
 
   /** Whether `apply` would change anything. */
   isBehind(inputs: Inputs): boolean {
-    const { conditions, banned } = this.inputs;
-    return !Bun.deepEquals(inputs.conditions, conditions) || inputs.banned.length !== banned.length;
+    const { conditions, restrictions, banned } = this.inputs;
+    const isSame = Bun.deepEquals([inputs.conditions, inputs.restrictions], [conditions, restrictions]);
+    return !isSame || inputs.banned.length !== banned.length || this.isSweepDue;
   }
 
   /** One call at a time. When it resolves, every packet is judged by the new inputs. */
@@ -89,6 +101,8 @@ export class PacketFilter {
     this.inputs = inputs;
     if (hasNewPolicy) this.policy = new Policy(inForce.rules, conditions, this.policy.matcher);
     await this.pool.update(this.describeForWorkers());
+    const { confinedQueue } = this.groupSupport;
+    if (confinedQueue !== undefined && inputs.restrictions.confined) await this.pool.confine(confinedQueue);
     await this.followRequirements();
     if (hasNewPolicy) {
       this.readEvents(); // What was allowed under the old rules.
@@ -97,11 +111,14 @@ export class PacketFilter {
       );
       for (const cut of cuts ?? []) this.recorder.noteCut(cut);
     }
+    if (hasNewPolicy || this.isSweepDue || !Bun.deepEquals(inputs.restrictions, this.swept.restrictions))
+      await this.sweep();
     const protection = findProtection(this.network.topology, inForce.config.bans.never);
+    const { gatewayMacs } = this.network;
     await this.firewall?.applyAddresses(
-      { inForce, conditions, action: filter.action, banned, protection, downloading },
+      { inForce, conditions, action: filter.action, banned, protection, downloading, gatewayMacs },
       this.policy,
-      (address) => this.network.macOf(formatAddress(address)),
+      (address) => this.network.describeClient(address),
     );
   }
 
@@ -113,6 +130,7 @@ export class PacketFilter {
   readEvents(): void {
     this.pool.readEvents((event) => {
       this.firewall?.noteVerdict(event);
+      if (event.isWanted) this.noteWanted(event);
       this.recorder.noteVerdict(
         event,
         this.options.observe && !event.blocked ? this.findListedServer(event) : undefined,
@@ -130,8 +148,31 @@ export class PacketFilter {
     }
   }
 
+  private get isSweepDue(): boolean {
+    return this.groupSupport.answers !== undefined && performance.now() - this.swept.time > SWEEP_INTERVAL;
+  }
+
+  private async sweep(): Promise<void> {
+    const { policy, network, inputs } = this;
+    const { offline, confined, examined } = inputs.restrictions;
+    this.swept = { restrictions: inputs.restrictions, time: performance.now() };
+    if (!offline && !confined && !examined) return;
+    const facts = { policy, network, offline, answers: this.groupSupport.answers?.table };
+    for (const cut of (await this.firewall?.cutByGroup(facts, inputs.filter.action === "reject")) ?? [])
+      this.recorder.noteCut(cut);
+  }
+
+  private noteWanted(event: VerdictEvent): void {
+    const { confined, learning } = this.policy.conditions.modes;
+    const groups = this.inputs.inForce.groupRules.namesOf(
+      this.policy.groupsOf(clientOf(event)) & (confined | learning),
+    );
+    this.groupSupport.learner.note(groups, event.reason()?.wanted ?? "");
+  }
+
   private findRequirements(): ReturnType<typeof requirementsOf> {
-    return requirementsOf(this.inputs.filter, this.inputs.inForce.config, this.options.observe, this.network.topology);
+    const { filter, inForce, restrictions } = this.inputs;
+    return requirementsOf(filter, inForce.config, this.options.observe, this.network.topology, restrictions);
   }
 
   private describeForWorkers(): WorkerState {
@@ -140,17 +181,18 @@ export class PacketFilter {
     return {
       rules: this.policy.rules,
       conditions: this.policy.conditions,
+      answers: this.groupSupport.answers?.mapping,
       inspection: inspectionOf(filter, this.options.observe),
       firewall: this.firewall && { bits: this.firewall.bits, rejects: filter.action === "reject", outsidePorts },
     };
   }
 
   /** When we only observe, no kernel set stops a connection to a listed address, so it is ours to report. */
-  private findListedServer({ bytes, client, server, addressSize, mac }: VerdictEvent): Decision | undefined {
+  private findListedServer(event: VerdictEvent): Decision | undefined {
     const { inForce } = this.inputs;
     if (!inForce.hasAddresses) return undefined;
-    const address = bytes.subarray(server, server + addressSize);
-    const groups = groupsOf(inForce.rules.groups, bytes.subarray(client, client + addressSize), mac);
+    const address = event.bytes.subarray(event.server, event.server + event.addressSize);
+    const groups = this.policy.groupsOf(clientOf(event));
     const match = matchAddress(inForce, address, this.policy.listsFor(groups));
     const isProtected = protectedFrom(findProtection(this.network.topology, inForce.config.bans.never));
     return match?.blocked && !isProtected("lists", address) ? match : undefined;

@@ -2,6 +2,7 @@ import type { Topology } from "../../ffi/route.ts";
 import type { Config } from "../config/schema.ts";
 import { UserError } from "../errors.ts";
 import type { Requirements } from "../firewall/plan.ts";
+import type { Restrictions } from "../firewall/restrictions.ts";
 import type { InspectorOptions } from "../flow/outcome.ts";
 import { findPromiscuousBridges } from "../network/bridges.ts";
 import { findOutside } from "../network/outside.ts";
@@ -40,7 +41,14 @@ export function inspectionOf({ protocols, ech, firewall }: Filter, observe: bool
   return { protocols, stripEch: ech === "strip" && !observe, passive: observe, ownRules: firewall !== "none" };
 }
 
-export function requirementsOf(filter: Filter, config: Config, observe: boolean, topology: Topology): Requirements {
+export function requirementsOf(
+  filter: Filter,
+  config: Config,
+  observe: boolean,
+  topology: Topology,
+  restrictions: Restrictions = {},
+): Requirements {
+  const groups = Object.values(config.groups);
   const dns = filter.protocols.includes("dns");
   return {
     queue: filter.queue,
@@ -51,7 +59,13 @@ export function requirementsOf(filter: Filter, config: Config, observe: boolean,
     quic: filter.protocols.includes("quic"),
     dns,
     dnsQueries:
-      dns && Object.values(config.groups).some(({ clients }) => clients.some((client) => typeof client === "number")),
+      dns &&
+      groups.some(
+        ({ clients, local, allow_only }) =>
+          (local && allow_only) || clients.some((client) => typeof client === "number"),
+      ),
+    localDnsQueries: dns && groups.some(({ users }) => users.length > 0),
+    restrictions,
     markMask: filter.mark_mask,
     outside: findOutside(topology, filter.outside),
     promiscuousBridges: observe ? [] : findPromiscuousBridges(topology),

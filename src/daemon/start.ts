@@ -7,10 +7,11 @@ import { findOwner } from "../firewall/backends.ts";
 import { Firewall } from "../firewall/firewall.ts";
 import { readRulesets } from "../firewall/rulesets.ts";
 import { Network } from "../network/network.ts";
-import { RulesInForce } from "../rules/in-force.ts";
+import { RulesInForce, readGroupRules } from "../rules/in-force.ts";
 import { WorkerPool } from "../workers/pool.ts";
 import { createWatchdog } from "../workers/watchdog.ts";
 import { Daemon } from "./daemon.ts";
+import { GroupSupport } from "./group-support.ts";
 import { findFallbackConfig, readCurrentConfig } from "./last-config.ts";
 import { type DaemonOptions, type Filter, requirementsOf, resolveFilter } from "./settings.ts";
 
@@ -20,6 +21,14 @@ function refuseIfBound({ queue, workers }: Filter, { observe, legacy }: DaemonOp
     const binding = describeBinding(observe ? "log" : "queue", number);
     if (binding) throw new UserError(`${binding}. ${remedy}`);
   }
+}
+
+/** The first free queue after the workers'. Undefined where the rules are not ours to enforce with. */
+function findConfinedQueue({ queue, workers, firewall }: Filter, { observe }: DaemonOptions): number | undefined {
+  if (observe || firewall === "none") return undefined;
+  let number = (queue + workers) % 65536;
+  while (describeBinding("queue", number)) number = (number + 1) % 65536;
+  return number;
 }
 
 /** If it fails, it leaves no rule and no thread of its own behind. */
@@ -32,6 +41,8 @@ async function startOn(text: string, options: DaemonOptions, network: Network, p
   const watchdog = filter.fail_closed || observe ? undefined : createWatchdog();
   const pool = new WorkerPool(filter.queue, filter.workers, { observe, failClosed: filter.fail_closed, watchdog });
 
+  const groupSupport = new GroupSupport(options, network, findConfinedQueue(filter, options));
+
   // Rules that bypass an unbound queue do no harm, so they go in while the lists load. Fail-closed ones must wait.
   const named = options.files.map((file) => resolve(file));
   const loading = RulesInForce.load(options, config, { tolerates: (path) => !named.includes(path) });
@@ -41,15 +52,16 @@ async function startOn(text: string, options: DaemonOptions, network: Network, p
     const owner = rulesets && findOwner(rulesets);
     if (owner) throw new UserError(`${owner}, which owns the blockdomains firewall rules. Stop it first.`);
     refuseIfBound(filter, options);
-    return (
-      rulesets && Firewall.install(filter.firewall, requirementsOf(filter, config, observe, network.topology), rulesets)
-    );
+    // After a crash, who was offline or confined stays so while the lists load.
+    const restrictions = groupSupport.findRestrictions(readGroupRules(options, config), Date.now());
+    const requirements = requirementsOf(filter, config, observe, network.topology, restrictions);
+    return rulesets && Firewall.install(filter.firewall, requirements, rulesets);
   };
   const installing = installFirewall();
   try {
     const [inForce, firewall] = await Promise.all([loading, installing]);
     const daemon = new Daemon(
-      { options, pool, network, firewall },
+      { options, pool, network, firewall, groupSupport },
       filter,
       inForce,
       problem === undefined ? { text } : { problem },

@@ -28,6 +28,7 @@ export interface StatusFacts {
   reloadError: string | undefined;
   reloadFailures: number;
   bans: number;
+  groupStates: Pick<Status, "offline" | "online" | "modes">;
 }
 
 function readTotals({ pool, filter, firewall, reloadFailures }: StatusFacts): Totals {
@@ -45,6 +46,9 @@ function readTotals({ pool, filter, firewall, reloadFailures }: StatusFacts): To
     fragments: pool.total(Counter.fragments),
     patternLimit: pool.total(Counter.patternLimit),
     echStripped: pool.total(Counter.echStripped),
+    ambiguous: pool.total(Counter.ambiguous),
+    refusedUnnamed: pool.total(Counter.refusedUnnamed),
+    safeSearches: pool.total(Counter.safeSearches),
     connectionsCut: firewall?.connectionsCut ?? 0,
     eventsLost: pool.total(Counter.eventsLost),
     logLinesLost: logOutput.lost,
@@ -94,14 +98,17 @@ export function reportStatus(facts: StatusFacts): Status {
     failClosed: filter.fail_closed,
     rules: inForce.ruleCount,
     lists: inForce.lists.map((list) => reportList(list, now)),
-    listFiles: inForce.lists.map(({ source }) => source.path),
+    listFiles: [...inForce.lists, ...inForce.catalogue.sources].flatMap(({ source }) =>
+      source.services ? [] : [source.path],
+    ),
     staleFiles: facts.staleFiles,
     readsBlocked: options.files.length === 0,
     config: options.paths.config,
     stateDir: options.paths.stateDir,
     verdicts: Object.fromEntries(verdicts),
     groups: Object.keys(inForce.config.groups),
-    pauses: inForce.pauses.filter((pause) => isRunning(pause, now)),
+    pauses: inForce.state.pauses.filter((pause) => isRunning(pause, now)),
+    ...facts.groupStates,
     bans: facts.bans,
     memory: process.memoryUsage.rss(),
     ...readTotals(facts),

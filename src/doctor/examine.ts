@@ -37,23 +37,27 @@ async function attempt(
   }
 }
 
-function examineLists(lists: ListReport[], paths: Paths): Finding[] {
+function examineLists(lists: ListReport[], paths: Paths, config: Config): Finding[] {
   const findings = lists.flatMap(({ name, warnings, error }) => [
     ...warnings.map((text) => warning("lists", `${name}: ${text}`)),
     ...(error
       ? [warning("lists", `${name}: the last update failed: ${error}`, `Run: blockdomains update ${name}`)]
       : []),
   ]);
-  const own = namesStore(paths.stateDir)
-    .read()
-    .names.filter(({ action }) => action === "block");
+  const own = Object.values(namesStore(paths.stateDir).read())
+    .flat()
+    .filter(({ action }) => action === "block");
+  const hasGroupRules = Object.values(config.groups).some(
+    ({ offline, safe_search, youtube, strict, allow_only }) =>
+      offline.length > 0 || safe_search || youtube || strict || allow_only,
+  );
   const rules = lists.reduce((sum, list) => sum + (list.action === "block" ? list.rules : 0), own.length);
   const empty = problem(
     "lists",
     lists.length === 0 ? "no list is enabled" : "the block lists are empty",
     `Add a list to ${paths.config}, or "enable" one from acl/.`,
   );
-  return [...findings, rules > 0 ? ok("lists", `${rules} rules in block lists`) : empty];
+  return [...findings, rules > 0 || hasGroupRules ? ok("lists", `${rules} rules in block lists`) : empty];
 }
 
 /** The daemon's lists or, without one, those that it would load. */
@@ -61,7 +65,7 @@ async function examineListsInForce(paths: Paths, config: Config, status: Status 
   try {
     const stored = async () =>
       (await RulesInForce.load({ paths, files: [] }, config)).lists.map((list) => reportList(list, Date.now()));
-    return examineLists(status?.lists ?? (await stored()), paths);
+    return examineLists(status?.lists ?? (await stored()), paths, config);
   } catch (error) {
     return [problem("lists", describeCause(error))];
   }
@@ -80,7 +84,11 @@ function examineDaemon(status: Status): Finding[] {
       ? ok("daemon", `process ${pid} is filtering`)
       : problem("daemon", [`it is ${state}`, ...problems].join(": "), remedies[state]),
     ...warnings
-      .filter((text) => /^(the reload|bans )/.test(text) || status.staleFiles?.map(describeStale).includes(text))
+      .filter(
+        (text) =>
+          /^(the reload|bans |offline,|SafeSearch|group |catalogue |the service )/.test(text) ||
+          status.staleFiles?.map(describeStale).includes(text),
+      )
       .map((text) => warning("daemon", text.replaceAll("\n", " "))),
     ...(overflows > 0
       ? [

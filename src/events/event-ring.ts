@@ -1,6 +1,7 @@
 import { type Packet, SYN, TCP } from "../packet/packet.ts";
-import type { Client, Decision } from "../policy/policy.ts";
-import { PROTOCOLS, type Protocol, type Reading } from "../protocol/reading.ts";
+import type { Client } from "../policy/groups.ts";
+import type { Decision } from "../policy/policy.ts";
+import { type Sighting, TRAFFIC_KINDS, type TrafficKind } from "../protocol/reading.ts";
 
 const CAPACITY = 512 * 1024;
 const MAX_RULE = 300;
@@ -23,7 +24,11 @@ const AT = {
   mac: 12,
   link: 18,
   inSyn: 22,
-  client: 23,
+  isSuspect: 23,
+  isWanted: 24,
+  input: 25,
+  uid: 29,
+  client: 33,
 };
 
 export interface Reason {
@@ -31,10 +36,11 @@ export interface Reason {
   rule: string;
   line: number;
   alias?: string;
+  service?: string;
 }
 
-export function toReason({ list, rule, line, alias }: Decision): Reason {
-  return { list: list.name, rule: rule.slice(0, MAX_RULE), line, alias };
+export function toReason({ list, rule, line, alias, service }: Decision): Reason {
+  return { list: list.name, rule: rule.slice(0, MAX_RULE), line, alias, service };
 }
 
 /** One verdict. The reader's view is reused; the addresses are offsets into `bytes`. */
@@ -42,7 +48,7 @@ export interface VerdictEvent {
   bytes: Buffer;
   blocked: boolean;
   local: boolean;
-  protocol: Protocol;
+  protocol: TrafficKind;
   transport: number;
   addressSize: number;
   client: number;
@@ -54,8 +60,18 @@ export interface VerdictEvent {
   link: number;
   /** The name came in a SYN. */
   inSyn: boolean;
+  /** The client's link and user, as `Client` has them. */
+  input: number;
+  uid: number;
+  isSuspect: boolean;
+  /** Its reason has `wanted`. */
+  isWanted: boolean;
   name: string;
-  reason(): Reason | undefined;
+  reason(): (Reason & Pick<Decision, "wanted">) | undefined;
+}
+
+export function clientOf({ bytes, client, addressSize, mac, local, input, uid }: VerdictEvent): Client {
+  return { address: bytes.subarray(client, client + addressSize), mac, local, link: input, uid };
 }
 
 export function createRingMemory(): SharedArrayBuffer {
@@ -77,7 +93,7 @@ export class EventRing {
   }
 
   /** False when there is no room. */
-  write(name: string, decision: Decision | undefined, client: Client, packet: Packet, reading: Reading): boolean {
+  write(name: string, decision: Decision | undefined, client: Client, packet: Packet, reading: Sighting): boolean {
     const { bytes, positions } = this;
     const start = positions[WRITE];
     if ((Atomics.load(positions, READ) - start - 1 + CAPACITY) % CAPACITY < 2 * MAX_RECORD) return false;
@@ -85,7 +101,7 @@ export class EventRing {
     const { addressSize } = packet;
     bytes[start + AT.blocked] = Number(decision?.blocked === true);
     bytes[start + AT.local] = Number(client.local);
-    bytes[start + AT.protocol] = PROTOCOLS.indexOf(reading.protocol);
+    bytes[start + AT.protocol] = TRAFFIC_KINDS.indexOf(reading.protocol);
     bytes[start + AT.transport] = packet.protocol;
     bytes[start + AT.addressSize] = addressSize;
     bytes[start + AT.nameSize] = name.length;
@@ -94,12 +110,16 @@ export class EventRing {
     bytes.writeUIntLE(client.mac, start + AT.mac, 6);
     bytes.writeInt32LE(packet.link, start + AT.link);
     bytes[start + AT.inSyn] = Number(packet.protocol === TCP && (packet.flags & SYN) !== 0);
+    bytes[start + AT.isSuspect] = Number(packet.isSuspect);
+    bytes[start + AT.isWanted] = Number(decision?.wanted !== undefined);
+    bytes.writeInt32LE(client.link, start + AT.input);
+    bytes.writeInt32LE(client.uid, start + AT.uid);
     let at = start + AT.client;
     const server = answer ? packet.source : packet.destination;
     for (let index = 0; index < addressSize; index++) bytes[at++] = client.address[index];
     for (let index = 0; index < addressSize; index++) bytes[at++] = packet.bytes[server + index];
     for (let index = 0; index < name.length; index++) bytes[at++] = name.charCodeAt(index);
-    if (decision) at += bytes.write(JSON.stringify(toReason(decision)), at);
+    if (decision) at += bytes.write(JSON.stringify({ ...toReason(decision), wanted: decision.wanted }), at);
     bytes.writeUInt16LE(at - start, start + AT.size);
     Atomics.store(positions, WRITE, wrap(at));
     return true;
@@ -126,7 +146,7 @@ export class EventRing {
         end = start + bytes.readUInt16LE(start + AT.size);
         event.blocked = bytes[start + AT.blocked] === 1;
         event.local = bytes[start + AT.local] === 1;
-        event.protocol = PROTOCOLS[bytes[start + AT.protocol]];
+        event.protocol = TRAFFIC_KINDS[bytes[start + AT.protocol]];
         event.transport = bytes[start + AT.transport];
         event.addressSize = bytes[start + AT.addressSize];
         event.clientPort = bytes.readUInt16LE(start + AT.clientPort);
@@ -134,6 +154,10 @@ export class EventRing {
         event.mac = bytes.readUIntLE(start + AT.mac, 6);
         event.link = bytes.readInt32LE(start + AT.link);
         event.inSyn = bytes[start + AT.inSyn] === 1;
+        event.isSuspect = bytes[start + AT.isSuspect] === 1;
+        event.isWanted = bytes[start + AT.isWanted] === 1;
+        event.input = bytes.readInt32LE(start + AT.input);
+        event.uid = bytes.readInt32LE(start + AT.uid);
         event.client = start + AT.client;
         event.server = event.client + event.addressSize;
         nameEnd = event.server + event.addressSize + bytes[start + AT.nameSize];

@@ -2,8 +2,9 @@ import type { Tuple } from "../../ffi/conntrack-messages.ts";
 import type { LogEntry } from "../daemon-status.ts";
 import type { Network } from "../network/network.ts";
 import { formatAddress, formatMac } from "../packet/address.ts";
-import type { Client, Decision } from "../policy/policy.ts";
-import type { Protocol } from "../protocol/reading.ts";
+import type { Client } from "../policy/groups.ts";
+import type { Decision } from "../policy/policy.ts";
+import type { TrafficKind } from "../protocol/reading.ts";
 import { toTimestamp } from "../state/store.ts";
 import { toReason, type VerdictEvent } from "./event-ring.ts";
 import { History } from "./history.ts";
@@ -13,7 +14,7 @@ import { log } from "./system-log.ts";
 /** An open connection that has been cut. */
 export interface CutEvent {
   name: string;
-  protocol: Protocol;
+  protocol: TrafficKind;
   client: Client;
   decision: Decision;
   /** As the client has it. */
@@ -49,13 +50,15 @@ export class EventRecorder {
     if (!blocked && !this.recordsAllowed) return;
     const { bytes, addressSize, name, protocol, serverPort: port } = event;
     const address = (start: number): Uint8Array => bytes.subarray(start, start + addressSize);
+    const { wanted: _, ...reason } = { wanted: "", ...(byAddress ? toReason(byAddress) : event.reason()) };
     const verdict = blocked ? "blocked" : "allowed";
     this.record(address(event.client), event.mac, address(event.server), {
       verdict,
       protocol,
       name,
       port,
-      ...(byAddress ? toReason(byAddress) : event.reason()),
+      ...reason,
+      ambiguous: event.isSuspect || undefined,
     });
   }
 

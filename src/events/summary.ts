@@ -8,7 +8,9 @@ const MAX_DISTINCT = 200;
 export function describeEntry(entry: Omit<LogEntry, "id">): string {
   const { verdict, cut, observed, protocol, name, alias, device, client, list, rule, line } = entry;
   const action = cut ? "cut" : observed && verdict === "blocked" ? "would block" : verdict;
-  const reason = list === undefined ? "" : `: ${rule} in ${list}, line ${line}`;
+  const where = entry.service ? `of ${entry.service} in ${list}` : line ? `in ${list}, line ${line}` : list;
+  const flag = entry.ambiguous ? " (with decoys)" : "";
+  const reason = list === undefined ? flag : `${flag}: ${rule} ${where}`;
   return `${action} ${protocol} ${name}${alias ? ` (CNAME ${alias})` : ""} from ${device ? `${device} (${client})` : client}${reason}`;
 }
 

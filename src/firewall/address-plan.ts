@@ -7,6 +7,7 @@ import { isBlocking, ruleEffect } from "../policy/rule.ts";
 import { rankAddressRule } from "../rules/explain.ts";
 import type { RulesInForce } from "../rules/in-force.ts";
 import type { AddressPlan, AddressRule, AddressSet } from "./addresses.ts";
+import { type Selection, selectGroups } from "./restrictions.ts";
 
 export interface AddressFacts {
   inForce: RulesInForce;
@@ -16,6 +17,7 @@ export interface AddressFacts {
   protection: Protection;
   /** Where this machine is fetching lists from. */
   downloading: Prefix[];
+  gatewayMacs: number[];
 }
 
 function smallSet(name: string, prefixes: Prefix[]): AddressSet {
@@ -42,11 +44,12 @@ export function planAddresses({
   banned,
   protection,
   downloading,
+  gatewayMacs,
 }: AddressFacts): AddressPlan | undefined {
   const listed = inForce.lists.flatMap((list, index) => (list.addresses.length > 0 ? [{ list, index }] : []));
   if (banned.length === 0 && !listed.some(({ list }) => list.source.role === "block")) return undefined;
-  const clientsOf = (names: readonly string[]): (Prefix | number)[] =>
-    names.flatMap((name) => inForce.config.groups[name].clients);
+  const { groupRules } = inForce;
+  const select = (mask: number): Selection => selectGroups(groupRules.groups, mask, conditions.resolvers, gatewayMacs);
 
   // An entry that covers our own address takes in the network that we must keep talking to.
   const covered = protection.attached.filter(({ own }) =>
@@ -62,11 +65,7 @@ export function planAddresses({
     { blocks: false, set: "never", reason: "this machine, and the never-ban list" },
     { blocks: false, set: "lan", reason: "the LAN" },
     { blocks: false, set: "needed", localOnly: true, reason: "this machine needs it" },
-    {
-      blocks: false,
-      clients: conditions.paused ? undefined : clientsOf(inForce.groupNames(conditions.pausedGroups)),
-      reason: "paused",
-    },
+    { blocks: false, clients: conditions.paused ? undefined : select(conditions.pausedGroups), reason: "paused" },
   ];
   const parts = [false, true].flatMap((blocks) =>
     listed.map(({ list, index }) => ({ list, index, blocks, rank: rankAddressRule(list.list, blocks) })),
@@ -76,8 +75,9 @@ export function planAddresses({
     const { groups } = list.source;
     sets.push(set);
     const reason = blocks ? "listed" : "allowed by a list";
-    if (conditions.active[index + 1])
-      rules.push({ blocks, set: set.name, clients: groups && clientsOf(groups), reason });
+    const clients = groups && select(groupRules.maskOf(groups));
+    if (conditions.active[index])
+      rules.push({ blocks, set: set.name, clients, except: select(conditions.pausedFor[index]), reason });
   }
   return { action, sets, rules };
 }

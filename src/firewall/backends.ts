@@ -26,11 +26,13 @@ export function findOurRules(backend: Pick<Backend, "describe">, rulesets: Rules
   }
 }
 
-/** The queue or the log group that such rules feed. */
+/** The first queue, or the log group, that such rules feed. */
 export function findTarget(rules: string): { kind: "queue" | "log"; number: number } | undefined {
-  const [, queue, group] =
-    /(?:queue (?:flags \S+ )?(?:to|num)|--queue-(?:num|balance)) (\d+)|log.group (\d+)/.exec(rules) ?? [];
-  return queue || group ? { kind: queue ? "queue" : "log", number: Number(queue ?? group) } : undefined;
+  const found = [
+    ...rules.matchAll(/(?:queue (?:flags \S+ )?(?:to|num)|--queue-(?:num|balance)) (\d+)|log.group (\d+)/g),
+  ];
+  const number = Math.min(...found.map(([, queue, group]) => Number(queue ?? group)));
+  return found.length > 0 ? { kind: found[0][1] ? "queue" : "log", number } : undefined;
 }
 
 /** Rules that feed a bound queue belong to a filter that is alive. This says which, in words. */

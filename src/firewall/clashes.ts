@@ -42,7 +42,7 @@ export function findClashes(nftRuleset: string, iptablesRuleset: string, mask: n
     /^table (inet blockdomains\w*|ip6? \w+(?= \{\n(?:(?!^\})[\s\S])*(?:BLOCKDOMAINS|xt target))) \{\n[\s\S]*?^\}/gm;
   const rules = [
     ...nftRuleset.replace(ownedElsewhere, "").split("\n"),
-    ...iptablesRuleset.split("\n").filter((line) => !line.startsWith("-A BLOCKDOMAINS")),
+    ...iptablesRuleset.split("\n").filter((line) => !/^-A BLOCKDOMAINS| --comment "blockdomains: /.test(line)),
   ];
   return [...new Set(rules.map((rule) => rule.trim()))].flatMap((rule): Clash[] => {
     const writes = readWrites(rule);

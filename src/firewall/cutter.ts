@@ -3,11 +3,15 @@ import { type Connection, invertTuple } from "../../ffi/conntrack-messages.ts";
 import { Injector } from "../../ffi/injector.ts";
 import { describeError } from "../errors.ts";
 import type { VerdictEvent } from "../events/event-ring.ts";
+import type { CutEvent } from "../events/recorder.ts";
 import { logRarely } from "../events/system-log.ts";
 import { type Finding, warning } from "../findings.ts";
 import { Mutex } from "../mutex.ts";
+import { TCP } from "../packet/packet.ts";
 import { buildChallenge } from "../packet/refusals.ts";
 import type { Policy } from "../policy/policy.ts";
+import { PROTOCOLS } from "../protocol/reading.ts";
+import type { Fate, GroupSweep } from "./group-sweep.ts";
 import { OneWayDetector } from "./one-way.ts";
 import { type Cut, OpenConnections } from "./open-connections.ts";
 import { type ConnectionState, changeTo, readState, type StateBits } from "./state-bits.ts";
@@ -47,7 +51,7 @@ export class ConnectionCutter {
   }
 
   note(event: VerdictEvent): void {
-    if (event.blocked) return;
+    if (event.blocked || !(PROTOCOLS as readonly string[]).includes(event.protocol)) return;
     if (event.protocol !== "dns") this.connections.note(event);
     this.oneWay.note(event);
   }
@@ -67,10 +71,43 @@ export class ConnectionCutter {
   }
 
   /** Makes the client of a cut TCP connection send that next packet now, so that silent ends are reset too. */
-  challenge({ tuple, client, link }: Cut): void {
+  challenge({ tuple, client, link }: Pick<Cut, "tuple" | "client" | "link">): void {
     const packet = buildChallenge(invertTuple(tuple));
     if (client.local) this.injector.sendToSelf(packet);
     else this.injector.sendToNeighbour(packet, link, client.mac);
+  }
+
+  /**
+   * Ends the connections that `sweep` finds against, and returns those of them that the log should have. A UDP flow
+   * gets no verdict, which would outlast its cause; without its entry, its next packet is judged afresh.
+   */
+  async cutByGroup(sweep: GroupSweep, rejects: boolean): Promise<CutEvent[]> {
+    const { conntrack, bits } = this;
+    const decide = (connection: Connection): Fate => {
+      const state = readState(connection, bits);
+      const fate = state === "block" ? undefined : sweep.decide(connection, this.connections.nameOf(connection));
+      return fate === "keep" && state !== undefined ? undefined : fate;
+    };
+    const cuts: CutEvent[] = [];
+    try {
+      for (const connection of await conntrack.select((each) => decide(each) !== undefined)) {
+        const fate = decide(connection);
+        if (fate === "keep") conntrack.force(connection, changeTo("allow", bits));
+        if (fate === "keep" || !fate) continue;
+        const { client, objection } = fate;
+        const tuple =
+          Buffer.compare(connection.original.source, client.address) === 0 ? connection.original : connection.reply;
+        const isTcp = tuple.protocol === TCP;
+        if (isTcp) conntrack.force(connection, changeTo("block", bits));
+        else conntrack.remove(connection);
+        if (isTcp && rejects) this.challenge({ tuple, client, link: client.link });
+        this.cutCount++;
+        if (objection) cuts.push({ ...objection, protocol: isTcp ? "tcp" : "udp", client, tuple });
+      }
+    } catch (error) {
+      warnOfConntrack(error);
+    }
+    return cuts;
   }
 
   /** The sets of addresses act on every packet, but an offloaded connection's packets do not come past them. */

@@ -1,12 +1,15 @@
 import type { VerdictEvent } from "../events/event-ring.ts";
+import type { CutEvent } from "../events/recorder.ts";
 import type { Finding } from "../findings.ts";
 import { protectedFrom } from "../network/protection.ts";
 import { covers } from "../packet/address.ts";
-import { groupsOf, type Policy } from "../policy/policy.ts";
+import type { Client } from "../policy/groups.ts";
+import type { Policy } from "../policy/policy.ts";
 import { matchAddress } from "../rules/explain.ts";
 import { type AddressFacts, planAddresses } from "./address-plan.ts";
 import { createBackends, findOurRules } from "./backends.ts";
 import { ConnectionCutter } from "./cutter.ts";
+import { GroupSweep, type SweepFacts } from "./group-sweep.ts";
 import type { Cut } from "./open-connections.ts";
 import type { Requirements } from "./plan.ts";
 import type { Rulesets } from "./rulesets.ts";
@@ -108,7 +111,16 @@ export class Firewall {
     return cuts;
   }
 
-  async applyAddresses(facts: AddressFacts, policy: Policy, macOf: (address: Uint8Array) => number): Promise<void> {
+  /** After the rules for the groups are in place. */
+  cutByGroup(facts: SweepFacts, rejects: boolean): Promise<CutEvent[]> {
+    return this.cutter.cutByGroup(new GroupSweep(facts), rejects);
+  }
+
+  async applyAddresses(
+    facts: AddressFacts,
+    policy: Policy,
+    describeClient: (address: Uint8Array) => Client,
+  ): Promise<void> {
     const plan = this.observes ? undefined : planAddresses(facts);
     const signature = JSON.stringify(plan ?? null);
     if (signature === this.signature) return;
@@ -120,7 +132,7 @@ export class Firewall {
     const isProtected = protectedFrom(protection);
     const isBanned = (address: Uint8Array): boolean => covers(banned, address) && !isProtected("bans", address);
     await this.cutter.reclaimOffloaded(({ original: { source: client }, reply: { source: server } }) => {
-      const lists = policy.listsFor(groupsOf(inForce.rules.groups, client, macOf(client)));
+      const lists = policy.listsFor(policy.groupsOf(describeClient(client)));
       if (!isProtected("lists", server) && matchAddress(inForce, server, lists)?.blocked) return "block";
       return isBanned(client) || isBanned(server) ? "watch" : undefined;
     });

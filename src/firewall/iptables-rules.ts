@@ -1,80 +1,51 @@
 // The iptables rules, in the order in which a packet meets them. test/firewall/rulesets/ has them as they are rendered.
 // Our chains go to each other with -g, so RETURN, or a chain's end, lets a packet pass.
 import { formatPrefix } from "../packet/address.ts";
+import { buildConfinedEarly, buildGroupChains } from "./iptables-group-rules.ts";
 import {
+  type Chains,
+  DNS,
+  type Family,
+  formatLink,
+  formatRanges,
+  go,
+  inTransport,
+  is,
+  jump,
+  jumpOutside,
+  matchEmpty,
+  matchQuic,
+  matchTypes,
+  quicTest,
+  REPLY,
+  SYN,
+  set,
+  startWatching,
+  testDirectly,
+} from "./iptables-matches.ts";
+import {
+  hasRestrictions,
   LONGEST_EMPTY_SEGMENT,
   MPTCP_KEYS,
   OPENINGS,
   type Plan,
-  quicVersionRanges,
+  QUIC_PORT,
   type Rule,
   TCP_HEADER_WORDS,
 } from "./plan.ts";
-import { type ConnectionState, hex, LABELS, REFUSED_MARK, type StateBits } from "./state-bits.ts";
+import { hex, REFUSED_MARK } from "./state-bits.ts";
 
-export const PREFIX = "BLOCKDOMAINS";
-
-export type Family = "ipv4" | "ipv6";
-type Chains = Record<string, Rule[]>;
-
-/** Our chains in one table. Each built-in chain in `hooks` ends with `shortcuts`, and a jump to ours of the same name. */
+/** Our chains in one table. Each built-in chain in `hooks` ends with those rules, and a jump to ours of the same name. */
 export interface TableRules {
   table: string;
-  hooks: string[];
-  shortcuts: Rule[];
+  hooks: Record<string, Rule[]>;
   chains: Chains;
 }
 
-const go = (chain: string): string => `-g ${PREFIX}_${chain}`;
-const REPLY = "-m conntrack --ctdir REPLY";
-const DNS = "-m conntrack --ctorigdstport 53";
 const UNTRACKED_ANSWER = "-p udp --sport 53 -m conntrack --ctstate UNTRACKED";
 
-const formatRanges = (ranges: [number, number][]): string =>
-  ranges.map(([first, last]) => hex(first) + (last > first ? `:${hex(last)}` : "")).join();
-const formatLink = (name: string): string => name.replace("*", "+");
-
-/** u32 reads four bytes at an offset. In IPv4, `0>>22&0x3C@` steps over the IP header; IPv6 has no such step. */
-function inTransport(offset: number, family: Family): string {
-  return family === "ipv4" ? `0>>22&0x3C@${offset}` : `${40 + offset}`;
-}
-
-/** So in IPv6 an offset holds only if no extension header comes between. */
-function testDirectly(protocol: number, test: string, family: Family): string {
-  return `-m u32 --u32 "${family === "ipv6" ? `4>>8&0xFF=${protocol}&&` : ""}${test}"`;
-}
-
-function quicTest(family: Family): string {
-  return `"${inTransport(8, family)}>>31=1&&${inTransport(9, family)}=${formatRanges(quicVersionRanges())}"`;
-}
-
-/** Each is one way in which a datagram may be a QUIC handshake. */
-function matchQuic(family: Family): string[] {
-  const behindExtensions = '-p udp -m u32 ! --u32 "4>>8&0xFF=17" -m length --length 1200:65535';
-  return [`-p udp -m u32 --u32 ${quicTest(family)}`, ...(family === "ipv6" ? [behindExtensions] : [])];
-}
-
-/** One type to a rule: with two, ip6tables' addrtype wants both, and iptables' either. */
 function passTypes(types: string[], family: Family, reason: string): Rule[] {
-  const known = types.filter((type) => family === "ipv4" || type !== "BROADCAST");
-  return known.map((type) => [`-m addrtype --dst-type ${type} -j RETURN`, reason]);
-}
-
-function is(state: ConnectionState, bits: StateBits): string {
-  return bits.field === "label"
-    ? `-m connlabel --label ${LABELS[state]}`
-    : `-m connmark --mark ${hex(bits[state])}/${hex(bits.mask)}`;
-}
-
-function set(state: "watch" | "allow", bits: StateBits): string {
-  return bits.field === "label"
-    ? `${is(state, bits)} --set`
-    : `-j CONNMARK --set-xmark ${hex(bits[state])}/${hex(bits.mask)}`;
-}
-
-/** For a connection that has no state yet. A label is added to the others, while a mark would take their place. */
-function startWatching(bits: StateBits): string {
-  return `${bits.field === "mark" ? `-m connmark --mark 0/${hex(bits.mask)} ` : ""}${set("watch", bits)}`;
+  return matchTypes(types, family).map((match) => [`${match} -j RETURN`, reason]);
 }
 
 /** Labels cost the owner nothing, so even a connection that we never read gets one. A mark is left alone if it can be. */
@@ -107,16 +78,12 @@ function findEarlyLinks({ quic, randomNat, promiscuousBridges }: Plan): string[]
   return !quic ? [] : randomNat ? ["! -i lo"] : promiscuousBridges.map((name) => `-i ${formatLink(name)}`);
 }
 
-function jumpOutside({ outside }: Plan, family: Family): Rule[] {
-  return [...outside.links, ...outside.uplinks[family]].map((name) => [
-    `-i ${formatLink(name)} -j ${PREFIX}_OUTSIDE`,
-    "visitors are not judged",
-  ]);
-}
-
 function buildEarly(plan: Plan, family: Family): Chains {
   return {
     PREROUTING: [
+      ...(plan.restrictions.confined ? plan.promiscuousBridges : []).map(
+        (name): Rule => [`-i ${formatLink(name)} ${jump("GROUPS_EARLY")}`, "who is confined"],
+      ),
       plan.dnsQueries && [
         `! -i lo -p udp --dport 53 ${go("EARLY")}`,
         "an answer lacks the MAC address that its query has",
@@ -159,7 +126,12 @@ function buildHooks(plan: Plan, family: Family): Chains {
       ),
       ...byProtocol("TCP", "UDP"),
     ],
-    OUTPUT: [passLongUdp(plan, family), ...byProtocol("TCP", "UDP")],
+    OUTPUT: [
+      passLongUdp(plan, family),
+      plan.localDnsQueries && [`-p udp --dport 53 ${startWatching(bits)}`, "undecided"],
+      plan.localDnsQueries && [`-p udp --dport 53 ${go("QUEUE")}`, "an answer lacks the user that its query has"],
+      ...byProtocol("TCP", "UDP"),
+    ],
     INPUT: [
       passLongUdp(plan, family),
       ["-i lo -j RETURN", "it was inspected as it was sent"],
@@ -214,14 +186,11 @@ function buildOutside(plan: Plan, family: Family, setsState: boolean): Chains {
 }
 
 function buildTcp({ bits, dns, failClosed, observe, promiscuousBridges }: Plan, family: Family): Chains {
-  const passEmpty = (words: number): Rule => [
-    `-m length --length ${(family === "ipv4" ? 20 : 40) + 4 * words} ${testDirectly(6, family === "ipv4" ? `0>>24=0x45&&32>>28=${words}` : `52>>28=${words}`, family)} -j RETURN`,
-    "only headers",
-  ];
+  const passEmpty = (words: number): Rule => [`${matchEmpty(words, family)} -j RETURN`, "only headers"];
   const payload = family === "ipv4" ? "0>>22&0x3C@12>>26&0x3C@0" : "52>>26&0x3C@40";
   return {
     TCP: [
-      [`-p tcp --tcp-flags SYN,ACK,RST SYN ${go("TCP_SYN")}`, "a new connection"],
+      [`${SYN} ${go("TCP_SYN")}`, "a new connection"],
       ["-p tcp ! --tcp-flags SYN,RST NONE -j RETURN", "a SYN-ACK or a reset holds no name"],
       !observe && [`${is("block", bits)} ${go("TCP_BLOCKED")}`, "blocked or cut"],
       [`${REPLY} ${dns ? "! --ctorigdstport 53 " : ""}${go("TCP_REPLY")}`, "the server's side is read only for DNS"],
@@ -229,10 +198,11 @@ function buildTcp({ bits, dns, failClosed, observe, promiscuousBridges }: Plan, 
       [go("TCP_LENGTH"), "only data is read"],
     ],
     TCP_REPLY: [
-      [
-        `${is("provisional", bits)} -m length ! --length 0:${LONGEST_EMPTY_SEGMENT} ${set("allow", bits)}`,
-        "the server has answered bytes that no reader knows, so they were no part of a hello",
-      ],
+      [`${is("provisional", bits)} ${go("TCP_ANSWER")}`, "what the client has sent so far may have been a decoy"],
+    ],
+    TCP_ANSWER: [
+      ...[...TCP_HEADER_WORDS.usual, ...TCP_HEADER_WORDS.others].map(passEmpty),
+      [set("allow", bits), "the server sends data, so it has all of the hello, and we have judged that"],
     ],
     TCP_SYN: [
       [`${is("allow", bits)} ${go("QUEUE")}`, "the ports are used again, and the worker clears the old verdict"],
@@ -285,6 +255,10 @@ function buildUdp(plan: Plan, family: Family): Chains {
       dns && [`${DNS} ${go("UDP_DNS")}`, "DNS, by its port before NAT"],
       dns && [`${UNTRACKED_ANSWER} ${go("UNTRACKED")}`, "an answer that the owner keeps from conntrack"],
       !observe && [`${is("block", bits)} ${go("UDP_BLOCKED")}`, "a QUIC connection that has been cut"],
+      quic && [
+        `-p udp --dport ${QUIC_PORT} -m conntrack --ctdir ORIGINAL ${go("WATCH")}`,
+        "a decoy must not get it offloaded",
+      ],
       [
         `${bits.field === "mark" ? is("watch", bits) : ""} ${set("allow", bits)}`,
         "past its handshake, or no QUIC at all",
@@ -342,6 +316,7 @@ export function buildTables(plan: Plan, family: Family, table: string): TableRul
   const early = buildEarly(plan, family);
   const chains = {
     ...buildHooks(plan, family),
+    ...(hasRestrictions(plan) && buildGroupChains(plan, family)),
     ...buildOutside(plan, family, true),
     ...buildTcp(plan, family),
     ...buildUdp(plan, family),
@@ -351,12 +326,24 @@ export function buildTables(plan: Plan, family: Family, table: string): TableRul
   };
   const raw = {
     table: "raw",
-    hooks: ["PREROUTING"],
-    shortcuts: [],
-    chains: { ...early, ...buildOutside(plan, family, false), ...buildQueue(plan) },
+    hooks: { PREROUTING: [] },
+    chains: {
+      ...early,
+      ...buildConfinedEarly(plan, family),
+      ...buildOutside(plan, family, false),
+      ...buildQueue(plan),
+    },
   };
-  return [
-    ...(early.PREROUTING.some(Boolean) ? [raw] : []),
-    { table, hooks: ["FORWARD", "OUTPUT", "INPUT"], shortcuts: buildShortcuts(plan), chains },
+  const lead = (hook: string): Rule[] => [
+    hasRestrictions(plan) && [jump(`GROUPS_${hook}`), "who is offline, or in a mode"],
+    hook === "FORWARD" &&
+      plan.quic &&
+      plan.bits.field === "mark" && [
+        `-p udp --dport ${QUIC_PORT} ${startWatching(plan.bits)}`,
+        "a decoy must not get it offloaded",
+      ],
+    ...buildShortcuts(plan),
   ];
+  const hooks = { FORWARD: lead("FORWARD"), OUTPUT: lead("OUTPUT"), INPUT: lead("INPUT") };
+  return [...(early.PREROUTING.some(Boolean) ? [raw] : []), { table, hooks, chains }];
 }

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
-import { buildTables, type Family, PREFIX, type TableRules } from "./iptables-rules.ts";
+import { type Family, PREFIX } from "./iptables-matches.ts";
+import { buildTables, type TableRules } from "./iptables-rules.ts";
 import { NfTablesTraces } from "./nf-tables-traces.ts";
 import { type Backend, type Plan, presentRules } from "./plan.ts";
 import { listingOf, type Rulesets } from "./rulesets.ts";
@@ -59,8 +60,8 @@ function formatChange(table: string, present: readonly string[], wanted?: TableR
     ...[...chains.map(({ name }) => name), ...stale].map((name) => `:${name} - [0:0]`), // Creates it, or empties it.
     ...present.filter((line) => OUR_HOOK.test(line)).map((line) => line.replace("-A", "-D")),
     // Last, since the verdict on a queued packet ends the whole chain.
-    ...(wanted?.hooks ?? []).flatMap((hook) => [
-      ...presentRules(wanted?.shortcuts ?? []).map(([rule, reason]) => formatRule(hook, [rule, SIGNATURE + reason])),
+    ...Object.entries(wanted?.hooks ?? {}).flatMap(([hook, lead]) => [
+      ...presentRules(lead).map(([rule, reason]) => formatRule(hook, [rule, SIGNATURE + reason])),
       `-A ${hook} -j ${PREFIX}_${hook}`,
     ]),
     ...chains.flatMap(({ name, rules }) => presentRules(rules).map((rule) => formatRule(name, rule))),

@@ -1,44 +1,38 @@
 // The nftables rules, in the order in which a packet meets them. test/firewall/rulesets/ has them as they are rendered.
 import { formatPrefix } from "../packet/address.ts";
+import { buildGroupChains } from "./nft-group-rules.ts";
+import {
+  acceptEmpty,
+  formatRanges,
+  is,
+  NOT_FOR_ONE_HOST,
+  QUIC_HANDSHAKE,
+  QUIC_VERSIONS,
+  SYN,
+  set,
+  startWatching,
+  TCP_DNS,
+  UDP_DNS,
+} from "./nft-matches.ts";
 import type { Chains } from "./nft-syntax.ts";
 import {
+  hasRestrictions,
   LONGEST_EMPTY_SEGMENT,
   MPTCP_KEYS,
   OPENINGS,
   type Plan,
-  quicVersionRanges,
+  QUIC_PORT,
   type Rule,
   TCP_HEADER_WORDS,
 } from "./plan.ts";
-import { type ConnectionState, hex, LABELS, REFUSED_MARK, type StateBits } from "./state-bits.ts";
+import { hex, REFUSED_MARK } from "./state-bits.ts";
 
 /** After the owner's filter, wherever a firewall usually puts that. */
 export const AFTER_FILTER = 1000;
 /** After fragments are joined (-400) and the owner's raw rules (-300). */
 const BEFORE_CONNTRACK = -290;
 
-const formatRanges = (ranges: [number, number][]): string =>
-  `{ ${ranges.map(([first, last]) => hex(first) + (last > first ? `-${hex(last)}` : "")).join(", ")} }`;
-
-const QUIC_VERSIONS = formatRanges(quicVersionRanges());
-const QUIC_HANDSHAKE = `meta l4proto udp @th,64,8 >= 0x80 @th,72,32 ${QUIC_VERSIONS}`;
-const TCP_DNS = "meta l4proto tcp ct original proto-dst 53";
-const UDP_DNS = "meta l4proto udp ct original proto-dst 53";
 const UNTRACKED_ANSWER = "udp sport 53 ct state untracked";
-
-function is(state: ConnectionState, bits: StateBits): string {
-  return bits.field === "label" ? `ct label ${LABELS[state]}` : `ct mark & ${hex(bits.mask)} == ${hex(bits[state])}`;
-}
-
-function set(state: "watch" | "allow", bits: StateBits): string {
-  if (bits.field === "label") return `ct label set ${LABELS[state]}`;
-  return `ct mark set ct mark & ${hex(~bits.mask)} | ${hex(bits[state])}`;
-}
-
-/** For a connection that has no state yet. A label is added to the others, while a mark would take their place. */
-function startWatching(bits: StateBits): string {
-  return `${bits.field === "mark" ? `ct mark & ${hex(bits.mask)} == 0 ` : ""}${set("watch", bits)}`;
-}
 
 /** Labels cost the owner nothing, so even a connection that we never read gets one. A mark is left alone if it can be. */
 function buildShortcuts({ bits }: Plan): Rule[] {
@@ -60,7 +54,12 @@ function buildShortcuts({ bits }: Plan): Rule[] {
 function buildHooks(plan: Plan): Chains {
   const { bits, quic, dns, dnsQueries, promiscuousBridges, randomNat } = plan;
   const earlyLinks = !quic ? [] : randomNat ? ['!= "lo"'] : promiscuousBridges.map((name) => `"${name}"`);
+  const toGroups = (hook: string): Rule =>
+    hasRestrictions(plan) && [`jump groups_${hook}`, "who is offline, or in a mode"];
   const early: Rule[] = [
+    ...(plan.restrictions.confined ? promiscuousBridges : []).map(
+      (name): Rule => [`iifname "${name}" jump groups_prerouting`, "who is confined"],
+    ),
     dnsQueries && ['udp dport 53 iifname != "lo" goto early', "an answer lacks the MAC address that its query has"],
     ...earlyLinks.map(
       (link): Rule => [
@@ -74,7 +73,7 @@ function buildHooks(plan: Plan): Chains {
       prerouting: { hook: ["prerouting", BEFORE_CONNTRACK], rules: early },
       early: {
         rules: [
-          ["fib daddr type { broadcast, multicast } accept", "not for one host"],
+          [`${NOT_FOR_ONE_HOST} accept`, "not for one host"],
           ["jump outside", "visitors are not judged"],
           ["goto enqueue", "the worker reads it"],
         ],
@@ -83,6 +82,12 @@ function buildHooks(plan: Plan): Chains {
     forward: {
       hook: ["forward", AFTER_FILTER],
       rules: [
+        toGroups("forward"),
+        quic &&
+          bits.field === "mark" && [
+            `udp dport ${QUIC_PORT} ${startWatching(bits)}`,
+            "a decoy must not get it offloaded",
+          ],
         ...buildShortcuts(plan),
         ["jump outside", "visitors are not judged"],
         ...earlyLinks.map(
@@ -99,11 +104,18 @@ function buildHooks(plan: Plan): Chains {
     },
     output: {
       hook: ["output", AFTER_FILTER],
-      rules: [...buildShortcuts(plan), ["goto inspect", "what this machine sends"]],
+      rules: [
+        toGroups("output"),
+        ...buildShortcuts(plan),
+        plan.localDnsQueries && [`udp dport 53 ${startWatching(bits)}`, "undecided"],
+        plan.localDnsQueries && ["udp dport 53 goto enqueue", "an answer lacks the user that its query has"],
+        ["goto inspect", "what this machine sends"],
+      ],
     },
     input: {
       hook: ["input", AFTER_FILTER],
       rules: [
+        toGroups("input"),
         ...buildShortcuts(plan),
         ['iifname "lo" accept', "it was inspected as it was sent"],
         ["jump outside", "visitors are not judged"],
@@ -171,15 +183,10 @@ function buildOutside({ bits, outside: { links, uplinks, subnets } }: Plan): Cha
 }
 
 function buildTcp({ bits, dns, failClosed, observe, promiscuousBridges }: Plan): Chains {
-  const acceptEmpty = (words: number): Rule[] =>
-    Object.entries({ ipv4: 20, ipv6: 40 }).map(([protocol, header]) => [
-      `meta length ${header + 4 * words} meta nfproto ${protocol} tcp doff ${words} accept`,
-      "only headers",
-    ]);
   return {
     tcp_segment: {
       rules: [
-        ["tcp flags & (syn | ack | rst) == syn goto tcp_syn", "a new connection"],
+        [`${SYN} goto tcp_syn`, "a new connection"],
         ["tcp flags & (syn | rst) != 0 accept", "a SYN-ACK or a reset holds no name"],
         !observe && [`${is("block", bits)} goto tcp_blocked`, "blocked or cut"],
         ["ct direction reply goto tcp_reply", "the server's side"],
@@ -190,10 +197,13 @@ function buildTcp({ bits, dns, failClosed, observe, promiscuousBridges }: Plan):
     tcp_reply: {
       rules: [
         dns && [`${TCP_DNS} goto tcp_length`, "it is read only for DNS"],
-        [
-          `meta length > ${LONGEST_EMPTY_SEGMENT} ${is("provisional", bits)} ${set("allow", bits)}`,
-          "the server has answered bytes that no reader knows, so they were no part of a hello",
-        ],
+        [`${is("provisional", bits)} goto tcp_answer`, "what the client has sent so far may have been a decoy"],
+      ],
+    },
+    tcp_answer: {
+      rules: [
+        ...[...TCP_HEADER_WORDS.usual, ...TCP_HEADER_WORDS.others].flatMap((words) => acceptEmpty(words)),
+        [set("allow", bits), "the server sends data, so it has all of the hello, and we have judged that"],
       ],
     },
     tcp_syn: {
@@ -215,14 +225,14 @@ function buildTcp({ bits, dns, failClosed, observe, promiscuousBridges }: Plan):
     tcp_length: {
       rules: [
         [`meta length > ${LONGEST_EMPTY_SEGMENT} goto tcp_data`, "too long to be only headers"],
-        ...TCP_HEADER_WORDS.usual.flatMap(acceptEmpty),
+        ...TCP_HEADER_WORDS.usual.flatMap((words) => acceptEmpty(words)),
         ...MPTCP_KEYS.offsets.map(
           (offset): Rule => [
             `meta l4proto tcp @th,${8 * offset},32 & 0xfffff000 == ${hex(MPTCP_KEYS.start << 12)} goto enqueue`,
             "the keys of Multipath TCP, without which a reset ends only one subflow",
           ],
         ),
-        ...TCP_HEADER_WORDS.others.flatMap(acceptEmpty),
+        ...TCP_HEADER_WORDS.others.flatMap((words) => acceptEmpty(words)),
         ["goto tcp_data", "a few bytes of data"],
       ],
     },
@@ -254,6 +264,7 @@ function buildUdp({ bits, quic, dns, observe }: Plan): Chains {
         dns && [`${UDP_DNS} goto udp_dns`, "DNS, by its port before NAT"],
         dns && [`${UNTRACKED_ANSWER} goto untracked_answer`, "an answer that the owner keeps from conntrack"],
         !observe && [`${is("block", bits)} goto udp_blocked`, "a QUIC connection that has been cut"],
+        quic && [`udp dport ${QUIC_PORT} ct direction original goto watch`, "a decoy must not get it offloaded"],
         [
           `${bits.field === "mark" ? is("watch", bits) : ""} ${set("allow", bits)}`,
           "past its handshake, or no QUIC at all",
@@ -263,7 +274,7 @@ function buildUdp({ bits, quic, dns, observe }: Plan): Chains {
     quic_handshake: {
       rules: [
         ["ct direction reply accept", "the server's side"],
-        ["fib daddr type { broadcast, multicast } accept", "not for one host"],
+        [`${NOT_FOR_ONE_HOST} accept`, "not for one host"],
         [startWatching(bits), "undecided"],
         ["goto enqueue", "the worker reads it"],
       ],
@@ -315,6 +326,7 @@ function buildVerdicts({ queue, workers, bits, action, dns, failClosed, observe 
 export function buildChains(plan: Plan): Chains {
   return {
     ...buildHooks(plan),
+    ...(hasRestrictions(plan) && buildGroupChains(plan)),
     ...buildOutside(plan),
     inspect: {
       rules: [

@@ -2,9 +2,10 @@ import type { Conntrack } from "../../ffi/conntrack.ts";
 import type { BitChange, Connection, Tuple } from "../../ffi/conntrack-messages.ts";
 import type { VerdictEvent } from "../events/event-ring.ts";
 import type { CutEvent } from "../events/recorder.ts";
-import { KeyTable, readKeySource, writeKeyAddress, writeKeyRest } from "../flow/key-table.ts";
-import type { Client, Decision, Policy } from "../policy/policy.ts";
-import { PROTOCOLS } from "../protocol/reading.ts";
+import { KeyTable, readKeyPort, readKeySource, writeKeyAddress, writeKeyRest } from "../flow/key-table.ts";
+import type { Client } from "../policy/groups.ts";
+import type { Decision, Policy } from "../policy/policy.ts";
+import { TRAFFIC_KINDS } from "../protocol/reading.ts";
 
 const CAPACITY = 32_768;
 /** When the table is this full, the kernel is asked which connections have ended; at most every 30 seconds. */
@@ -31,6 +32,8 @@ export class OpenConnections {
   private readonly names: string[] = [];
   private readonly macs = new Float64Array(CAPACITY + 1);
   private readonly links = new Int32Array(CAPACITY + 1);
+  private readonly inputs = new Int32Array(CAPACITY + 1);
+  private readonly uids = new Int32Array(CAPACITY + 1);
   private readonly flags = new Uint8Array(CAPACITY + 1);
   private readonly conntrack: Conntrack;
   private established = 0;
@@ -59,7 +62,13 @@ export class OpenConnections {
     this.names[slot] = event.name;
     this.macs[slot] = event.mac;
     this.links[slot] = event.link;
-    flags[slot] = PROTOCOLS.indexOf(event.protocol) | (event.local ? LOCAL : 0);
+    this.inputs[slot] = event.input;
+    this.uids[slot] = event.uid;
+    flags[slot] = TRAFFIC_KINDS.indexOf(event.protocol) | (event.local ? LOCAL : 0);
+  }
+
+  nameOf(connection: Connection): string | undefined {
+    return this.names[this.find(connection)] || undefined;
   }
 
   /** Forgets the connections that have ended. */
@@ -87,7 +96,7 @@ export class OpenConnections {
       const slot = this.find(connection);
       const { client, decision } = this.judge(slot, policy);
       if (slot === 0 || !decision?.blocked || !this.conntrack.force(connection, change)) continue;
-      const protocol = PROTOCOLS[this.flags[slot] & PROTOCOL_MASK];
+      const protocol = TRAFFIC_KINDS[this.flags[slot] & PROTOCOL_MASK];
       if (!connection.closing)
         cuts.push({
           name: this.names[slot],
@@ -106,12 +115,15 @@ export class OpenConnections {
   }
 
   private judge(slot: number, policy: Policy): { client: Client; decision: Decision | undefined } {
+    const key = this.table.keyOf(slot);
     const client = {
-      address: readKeySource(this.table.keyOf(slot)),
+      address: readKeySource(key),
+      link: this.inputs[slot],
+      uid: this.uids[slot],
       mac: this.macs[slot],
       local: (this.flags[slot] & LOCAL) !== 0,
     };
-    return { client, decision: slot === 0 ? undefined : policy.decide(client, this.names[slot], false) };
+    return { client, decision: slot === 0 ? undefined : policy.decide(client, this.names[slot], readKeyPort(key)) };
   }
 
   /** The current slot may be removed while this runs. */

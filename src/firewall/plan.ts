@@ -1,5 +1,6 @@
 import type { Outside } from "../network/outside.ts";
 import { QUIC_VERSIONS } from "../protocol/quic-versions.ts";
+import type { Restrictions } from "./restrictions.ts";
 import type { Rulesets } from "./rulesets.ts";
 import type { StateBits } from "./state-bits.ts";
 
@@ -15,6 +16,9 @@ export interface Requirements {
   dns: boolean;
   /** Queue DNS queries too, for the MAC addresses that their answers lack. */
   dnsQueries: boolean;
+  /** And this machine's own, for their users. */
+  localDnsQueries: boolean;
+  restrictions: Restrictions;
   /** The owner has chosen bits of the connection mark for the state. */
   markMask: number | undefined;
   outside: Outside;
@@ -50,6 +54,15 @@ export type Rule = [rule: string, reason: string] | false;
 export function presentRules(rules: Rule[]): [rule: string, reason: string][] {
   return rules.filter((rule) => rule !== false);
 }
+
+export function hasRestrictions({ restrictions }: Requirements): boolean {
+  return Object.values(restrictions).some(Boolean);
+}
+
+/** Packets a second that a device which is offline gets an answer to. The rest are dropped, and cost the worker nothing. */
+export const OFFLINE_REFUSALS = { rate: 50, burst: 200 };
+/** Apps send their decoys for QUIC to this port. */
+export const QUIC_PORT = 443;
 
 /** The header lengths of TCP, in words. A packet that is only its headers tells us nothing. */
 export const TCP_HEADER_WORDS = { usual: [8, 5], others: [11, 13, 15, 10, 6, 7, 9, 12, 14] };

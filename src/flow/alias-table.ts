@@ -1,4 +1,4 @@
-import { MAX_NAME } from "../protocol/name.ts";
+import { hashName, MAX_NAME } from "../protocol/name.ts";
 
 const SLOTS = 1024;
 const WAYS = 4;
@@ -8,12 +8,6 @@ const NAME = 5;
 
 export function createAliasMemory(): SharedArrayBuffer {
   return new SharedArrayBuffer(SLOTS * SLOT_SIZE);
-}
-
-function hashName(name: string): number {
-  let hash = 0x811c9dc5 | 0;
-  for (let index = 0; index < name.length; index++) hash = Math.imul(hash ^ name.charCodeAt(index), 0x01000193);
-  return hash || 1;
 }
 
 /**

@@ -14,6 +14,10 @@ export class Assembly {
     return this.runs.length > 0 && this.runs[0] === 0 ? this.runs[1] : 0;
   }
 
+  get hasGap(): boolean {
+    return this.runs.length > (this.length > 0 ? 2 : 0);
+  }
+
   get isEmpty(): boolean {
     return this.runs.length === 0;
   }

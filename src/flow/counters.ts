@@ -15,8 +15,12 @@ export const Counter = {
   turns: 10,
   /** Messages that needed a buffer: those in several pieces, and all of QUIC. */
   buffered: 11,
+  /** Connections with decoys, contradictions or urgent bytes. */
+  ambiguous: 12,
+  refusedUnnamed: 13,
+  safeSearches: 14,
   /** Followed by allowed and blocked for each of PROTOCOLS. */
-  verdicts: 12,
+  verdicts: 15,
 } as const;
 
 export function createCounters(): Float64Array {

@@ -1,3 +1,4 @@
+import { hashName } from "../protocol/name.ts";
 import { Expect } from "../protocol/reading.ts";
 import { Counter } from "./counters.ts";
 import { isUdpKey, KeyTable, writeKeyTag } from "./key-table.ts";
@@ -8,14 +9,34 @@ import { PendingStore } from "./pending.ts";
 export const State = { seeking: 0, following: 1, released: 2, blocked: 3, cut: 4 } as const;
 export type State = (typeof State)[keyof typeof State];
 
-/** What a flow is known to carry, as bits. `laterNames`: each of its requests may name another host. */
-export const Carries = { dns: 1, laterNames: 2, unrecognised: 4 } as const;
+/** What is known of a flow, as bits. */
+export const Carries = {
+  dns: 1,
+  /** Each of its requests may name another host. */
+  laterNames: 2,
+  /** The kernel lets it go when the server answers. */
+  provisional: 4,
+  /** It has shown a name, or may pass without one. */
+  named: 8,
+  /** It has contradicted itself. */
+  suspect: 16,
+  /** We saw its SYN, as of every connection of this client, and have not lost our place since. */
+  syn: 32,
+  /** An unfinished message of it was given up. */
+  forgotten: 64,
+  /** It is past the point where decoys matter. */
+  settled: 128,
+  /** The log says of it that it has sent decoys. */
+  flagged: 256,
+  /** One of its requests has had a body. */
+  body: 512,
+} as const;
 
 /** What we remember of each flow, in arrays by slot. When they are full, the flow that idled longest goes. */
 export class FlowStates {
   readonly table = new KeyTable(MAX_FLOWS);
   readonly state = new Uint8Array(MAX_FLOWS + 1);
-  readonly carries = new Uint8Array(MAX_FLOWS + 1);
+  readonly carries = new Uint16Array(MAX_FLOWS + 1);
   readonly expect = new Uint8Array(MAX_FLOWS + 1);
   /** TCP: the sequence number of the next message. */
   readonly next = new Int32Array(MAX_FLOWS + 1);
@@ -24,13 +45,21 @@ export class FlowStates {
   /** TCP: the sequence number after the last byte that we saw, and the latest acknowledgement number. */
   readonly end = new Int32Array(MAX_FLOWS + 1);
   readonly acknowledged = new Int32Array(MAX_FLOWS + 1);
+  /** Its newest segment's position in the segment log, and how many bytes it has put there. */
+  readonly lastSegment = new Float64Array(MAX_FLOWS + 1);
+  readonly logged = new Int32Array(MAX_FLOWS + 1);
   readonly pending: PendingStore;
+  /** A hash of the name that was judged last. */
+  private readonly judged = new Int32Array(MAX_FLOWS + 1);
   private readonly seen = new Float64Array(MAX_FLOWS + 1);
   private nextExpiry = 0;
 
   constructor(counters: Float64Array) {
     this.pending = new PendingStore(counters, (slot, pending) => {
-      if (pending.misses === 0) counters[Counter.forgotten]++;
+      if (pending.misses === 0) {
+        counters[Counter.forgotten]++;
+        this.carries[slot] |= Carries.forgotten;
+      }
       this.enter(slot, State.seeking);
     });
   }
@@ -64,8 +93,21 @@ export class FlowStates {
     this.seen[slot] = now;
     this.carries[slot] = 0;
     this.origin[slot] = 0;
+    this.forgetSegments(slot);
     this.enter(slot, State.seeking);
     return slot;
+  }
+
+  forgetSegments(slot: number): void {
+    this.lastSegment[slot] = this.logged[slot] = this.judged[slot] = 0;
+  }
+
+  noteJudged(slot: number, name: string): void {
+    this.judged[slot] = hashName(name);
+  }
+
+  wasJudged(slot: number, name: string): boolean {
+    return this.judged[slot] === hashName(name);
   }
 
   remove(slot: number): void {

@@ -1,13 +1,15 @@
-import { decodePacket, type Packet, TCP } from "../packet/packet.ts";
-import { finishPacket } from "../packet/rewrite.ts";
-import { hasDnsPort, readDns } from "../protocol/dns.ts";
-import { rewriteAsNxdomain, stripEch } from "../protocol/dns-rewrite.ts";
+import { decodePacket, type Packet, UDP } from "../packet/packet.ts";
+import { finishPacket, replacePayload } from "../packet/rewrite.ts";
+import { isResolverDiscovery } from "../policy/encrypted-dns.ts";
+import { DNS_PORT, hasDnsPort, readDns } from "../protocol/dns.ts";
+import { buildRedirected, isRedirectable, rewriteAsNegative, stripEch } from "../protocol/dns-rewrite.ts";
 import { findQuicVersion } from "../protocol/quic-versions.ts";
 import { Reading, Status } from "../protocol/reading.ts";
 import { Counter } from "./counters.ts";
 import { FlowStates } from "./flow-states.ts";
-import { type InspectorOptions, type Judge, Outcome } from "./outcome.ts";
+import { type InspectorOptions, type Judge, Mode, Outcome } from "./outcome.ts";
 import { QuicInspector } from "./quic-inspector.ts";
+import { SegmentLog } from "./segment-log.ts";
 import { StreamInspector } from "./stream-inspector.ts";
 
 /** The step from a packet to its verdict, for the queue, the log and capture files alike. */
@@ -21,40 +23,77 @@ export class Inspector {
   private readonly counters: Float64Array;
 
   constructor(judge: Judge, options: InspectorOptions, counters: Float64Array) {
+    const log = new SegmentLog();
     this.judge = judge;
     this.options = options;
     this.counters = counters;
     this.flows = new FlowStates(counters);
-    this.streams = new StreamInspector(this.flows, judge, options, counters);
-    this.quic = options.protocols.includes("quic") ? new QuicInspector(this.flows, judge, counters) : undefined;
+    this.streams = new StreamInspector(this.flows, log, judge, options, counters);
+    this.quic = options.protocols.includes("quic") ? new QuicInspector(this.flows, log, judge, counters) : undefined;
   }
 
   /** Decodes the IP packet into `packet`, on which the caller has noted what it knows. `now` is in milliseconds. */
   inspect(packet: Packet, bytes: Buffer, start: number, end: number, now: number): Outcome {
+    return this.inspectDecoded(packet, decodePacket(packet, bytes, start, end), now);
+  }
+
+  /** `isReadable` is what `decodePacket` has said. */
+  inspectDecoded(packet: Packet, isReadable: boolean, now: number): Outcome {
+    const { judge } = this;
     this.counters[Counter.packets]++;
-    const readable = decodePacket(packet, bytes, start, end);
     if (packet.fragment >= 0) this.counters[Counter.fragments]++;
-    if (!readable) return Outcome.pass;
-    const outcome = packet.protocol === TCP ? this.streams.inspect(packet, now) : this.inspectDatagram(packet, now);
+    packet.time = now;
+    packet.isSuspect = false;
+    const mode = packet.addressSize === 0 ? 0 : judge.modeOf(packet);
+    if (!isReadable) return mode !== 0 && judge.blocksNameless(packet) ? Outcome.block : Outcome.pass;
+    const outcome =
+      packet.protocol === UDP ? this.inspectDatagram(packet, mode, now) : this.streams.inspect(packet, mode, now);
     // A first fragment is read as far as it goes, but only a whole packet can be given new checksums.
     return outcome === Outcome.rewrite && packet.fragment >= 0 ? Outcome.block : outcome;
   }
 
-  private inspectDatagram(packet: Packet, now: number): Outcome {
-    const { reading } = this;
+  private inspectDatagram(packet: Packet, mode: number, now: number): Outcome {
+    const { reading, judge, quic } = this;
     const { bytes, payload, end } = packet;
-    const dns = this.options.ownRules || hasDnsPort(packet);
-    if (!dns || readDns(bytes, payload, end, reading) !== Status.done) {
-      return this.quic && findQuicVersion(bytes, payload, end) ? this.quic.inspect(packet, now) : Outcome.pass;
-    }
-    if (reading.names.length === 0 || !this.options.protocols.includes("dns")) return Outcome.pass;
-    if (this.judge(reading.names[0], packet, reading)) {
+    reading.wantsAddresses = judge.wantsAddresses;
+    const isDns =
+      (this.options.ownRules || hasDnsPort(packet)) && readDns(bytes, payload, end, reading) === Status.done;
+    // A mode brings us all of a client's datagrams, and those to other ports only look like DNS, unless NAT has been at them.
+    const goesToResolver = packet.destinationPort === DNS_PORT || packet.received;
+    if (isDns && mode & Mode.confined && goesToResolver && reading.names.length > 0 && !reading.answer)
+      return judge.blocksName(reading.names[0], packet, reading) ? this.answerQuery(packet) : Outcome.pass;
+    if (isDns && !(mode & Mode.confined) && (mode === 0 || reading.answer || goesToResolver))
+      return this.inspectDns(packet);
+
+    if (mode !== 0 && !quic?.isNamed(packet, now) && judge.blocksAddress(packet)) return Outcome.block;
+    const isHandshake = quic !== undefined && findQuicVersion(bytes, payload, end) !== undefined;
+    const outcome = isHandshake ? quic.inspect(packet, mode, now) : Outcome.pass;
+    if (mode === 0 || outcome !== Outcome.pass || quic?.isNamed(packet, now, isHandshake)) return outcome;
+    return judge.blocksNameless(packet) ? Outcome.block : Outcome.pass;
+  }
+
+  private answerQuery(packet: Packet): Outcome {
+    packet.end = rewriteAsNegative(packet.bytes, packet.payload, packet.end);
+    return Outcome.answer;
+  }
+
+  private inspectDns(packet: Packet): Outcome {
+    const { reading, judge, options } = this;
+    const { bytes, payload, end } = packet;
+    const [name] = reading.names;
+    if (name === undefined || !options.protocols.includes("dns")) return Outcome.pass;
+    if (judge.blocksName(name, packet, reading)) {
       if (!reading.answer) return Outcome.block;
-      finishPacket(packet, rewriteAsNxdomain(bytes, payload, end));
+      finishPacket(packet, rewriteAsNegative(bytes, payload, end, isResolverDiscovery(name)));
       return Outcome.rewrite;
     }
-    if (!reading.answer || !this.options.stripEch || packet.fragment >= 0 || !stripEch(bytes, payload, end))
-      return Outcome.pass;
+    if (!reading.answer || options.passive) return Outcome.pass;
+    const amendment = judge.amendAnswer(packet, reading);
+    if (typeof amendment === "object" && isRedirectable(bytes, payload, end)) {
+      replacePayload(packet, buildRedirected(bytes.subarray(payload, end), amendment, false));
+      return Outcome.rewrite;
+    }
+    if (!(amendment || options.stripEch) || packet.fragment >= 0 || !stripEch(bytes, payload, end)) return Outcome.pass;
     this.counters[Counter.echStripped]++;
     finishPacket(packet, end);
     return Outcome.rewrite;

@@ -1,4 +1,4 @@
-import type { Packet } from "../packet/packet.ts";
+import { type Packet, TCP, UDP } from "../packet/packet.ts";
 
 /** Source, destination, ports, and a word for the protocol, the address size and a tag. */
 const KEY_WORDS = 10;
@@ -37,6 +37,11 @@ export function isUdpKey(key: Int32Array): boolean {
 /** Makes it the key of another QUIC connection between the same ports. */
 export function writeKeyTag(key: Int32Array, tag: number): void {
   key[9] = (tag << 2) | (key[9] & 3);
+}
+
+/** The destination's. */
+export function readKeyPort(key: Int32Array): { port: number; protocol: number } {
+  return { port: key[8] & 0xffff, protocol: isUdpKey(key) ? UDP : TCP };
 }
 
 export function readKeySource(key: Int32Array): Uint8Array {

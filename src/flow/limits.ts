@@ -16,3 +16,17 @@ export const MAX_FLOW_AGE = 600_000;
 export const UNRECOGNISED = { segments: 16, bytes: 16 * 1024 };
 /** Initial packets that are decrypted in one UDP packet. Offload joins at most 128 datagrams. */
 export const MAX_INITIALS = 128;
+
+/** The ring of segments that may yet turn out to be decoys; how many of one flow's count, and how much of each. */
+export const SEGMENT_LOG_SIZE = 1024 * 1024;
+export const MAX_LOGGED_SEGMENTS = 128;
+export const MAX_LOGGED_BYTES = 16 * 1024;
+/** A flow that has contradicted itself is searched until the server answers, or for so many bytes. */
+export const MAX_SUSPECT_BYTES = 256 * 1024;
+/** The readings that are tried for one segment, and the places in each at which a message may begin. */
+export const MAX_READINGS = 256;
+export const MAX_OPENINGS = 16;
+/** How far into its first segment a stream may really begin. */
+export const MAX_OVERLAP = 1500;
+/** Two messages that begin further apart are of two connections between the same ports. */
+export const MAX_DECOY_DISTANCE = 32 * 1024;

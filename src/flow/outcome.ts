@@ -1,4 +1,5 @@
 import type { Packet } from "../packet/packet.ts";
+import type { Redirection } from "../protocol/dns-rewrite.ts";
 import type { Protocol, Reading } from "../protocol/reading.ts";
 
 export const Outcome = {
@@ -7,19 +8,45 @@ export const Outcome = {
   /** The connection is allowed, and we need see no more of it. */
   release: 1,
   block: 2,
-  /** Let the packet through as it now stands in its buffer, up to its new `end`. */
+  /** Let the packet through as it now stands in `bytes`, which may be another buffer, up to its new `end`. */
   rewrite: 3,
   /** Block, and not in silence whatever the action: a resolver would send its other queries down that connection. */
   reset: 4,
-  /** Pass. No reader knows these bytes, so the connection may be let go as soon as the server sends data. */
+  /** Pass, and let the connection go as soon as the server sends data. Until then, what we have read may be a decoy. */
   releaseOnAnswer: 5,
-  /** Pass, and take `releaseOnAnswer` back: those bytes were the middle of a message. */
+  /** Pass, and take `releaseOnAnswer` back: there is more to read. */
   watch: 6,
+  /** Block this DNS query, and answer it with NXDOMAIN. */
+  answer: 7,
 } as const;
 export type Outcome = (typeof Outcome)[keyof typeof Outcome];
 
-/** True to block. `reading` says which protocol the name came in, and whether the packet is an answer. */
-export type Judge = (name: string, packet: Packet, reading: Reading) => boolean;
+/** The modes that a client's groups put it in, as bits. */
+export const Mode = { strict: 1, confined: 2, learning: 4 } as const;
+/** Those that refuse a connection of which we cannot be sure. */
+export const WARY = Mode.strict | Mode.confined;
+
+/** Why we cannot be sure of a connection's name. */
+export const Doubt = { contradiction: "it contradicts itself", limit: "it passes a limit of reassembly" } as const;
+export type Doubt = (typeof Doubt)[keyof typeof Doubt];
+
+/** What the inspectors ask of the policy. The `blocks` methods count and report their verdicts. */
+export interface Judge {
+  /** It learns from the addresses in DNS answers. */
+  readonly wantsAddresses: boolean;
+  /** Of the packet's sender. */
+  modeOf(packet: Packet): number;
+  /** `reading` says which protocol the name came in, and whether the packet is an answer. */
+  blocksName(name: string, packet: Packet, reading: Reading): boolean;
+  /** For a name that the server may never read. Nothing is counted. */
+  wouldBlockName(name: string, packet: Packet): boolean;
+  /** For a sender in some mode: before it has shown a name, and once it is clear that it shows none. */
+  blocksAddress(packet: Packet): boolean;
+  blocksNameless(packet: Packet): boolean;
+  noteDoubt(packet: Packet, doubt: Doubt): void;
+  /** What to change in a DNS answer that is not blocked. */
+  amendAnswer(packet: Packet, reading: Reading): Redirection | "stripEch" | undefined;
+}
 
 export interface InspectorOptions {
   protocols: readonly Protocol[];

@@ -18,16 +18,22 @@
  * From any state, a segment of another connection between the same ports begins anew at the top.
  *
  * No segment is held back: we keep a copy, and stop the one that completes a blocked name.
+ *
+ * This follows the stream as an honest client sends it. decoy-reader.ts looks at the same segments for other readings,
+ * also in a flow that is RELEASED, until the server has answered.
  */
 import { ACK, type Packet, SYN } from "../packet/packet.ts";
 import { DNS_PORT, hasDnsPort } from "../protocol/dns.ts";
+import { METHODS } from "../protocol/http.ts";
 import { Expect, Status } from "../protocol/reading.ts";
 import { Counter } from "./counters.ts";
+import { DecoyReader } from "./decoy-reader.ts";
 import { Carries, type FlowStates, State } from "./flow-states.ts";
 import { writePacketKey } from "./key-table.ts";
-import { MAX_MESSAGE, MAX_PIECES, UNRECOGNISED } from "./limits.ts";
-import { type InspectorOptions, type Judge, Outcome } from "./outcome.ts";
+import { MAX_MESSAGE, MAX_PIECES, MAX_SUSPECT_BYTES, UNRECOGNISED } from "./limits.ts";
+import { Doubt, type InspectorOptions, type Judge, Mode, Outcome, WARY } from "./outcome.ts";
 import type { Pending } from "./pending.ts";
+import type { SegmentLog } from "./segment-log.ts";
 import { isVerdict, type Progress, StreamReader } from "./stream-reader.ts";
 
 /**
@@ -40,60 +46,152 @@ function cannotBeHello({ acknowledged, misses, assembly }: Pending, packet: Pack
   return isLong || misses > MAX_PIECES || assembly.length >= MAX_MESSAGE;
 }
 
+/** The start of a TLS record or of a usual request. The HTTP reader would wait for the end of any word. */
+function mayBeginName({ bytes, payload, end }: Packet): boolean {
+  const start = bytes.toString("latin1", payload, Math.min(end, payload + 8)).trimStart();
+  return (
+    bytes[payload] === 0x16 ||
+    METHODS.some((method) => `${method} `.startsWith(start) || start.startsWith(`${method} `))
+  );
+}
+
 /** Puts TCP segments in order for the reader, and keeps each flow's state. */
 export class StreamInspector {
   private readonly flows: FlowStates;
   private readonly reader: StreamReader;
+  private readonly decoys: DecoyReader;
+  private readonly judge: Judge;
   private readonly counters: Float64Array;
   private readonly seesEverySyn: boolean;
 
-  constructor(flows: FlowStates, judge: Judge, options: InspectorOptions, counters: Float64Array) {
+  constructor(flows: FlowStates, log: SegmentLog, judge: Judge, options: InspectorOptions, counters: Float64Array) {
     this.flows = flows;
     this.reader = new StreamReader(flows, judge, options, counters);
+    this.decoys = new DecoyReader(flows, log, judge, options, counters);
+    this.judge = judge;
     this.counters = counters;
     this.seesEverySyn = !options.ownRules;
   }
 
-  inspect(packet: Packet, now: number): Outcome {
+  inspect(packet: Packet, senderMode: number, now: number): Outcome {
     const { flows } = this;
     const isSyn = (packet.flags & SYN) !== 0;
     const isEmpty = packet.payload === packet.end;
+    // The only replies that we see are DNS servers'. A confined client may use any port.
+    const isServers = packet.sourcePort === DNS_PORT && !(senderMode & Mode.confined);
+    const mode = isServers ? 0 : senderMode;
+    if (isEmpty && mode & (isSyn ? ~0 : Mode.confined) && this.judge.blocksAddress(packet)) return Outcome.block;
     if (isEmpty && !isSyn) return Outcome.pass;
     const sequence = isSyn ? (packet.sequence + 1) | 0 : packet.sequence;
-    const slot = this.findFlow(packet, sequence, now);
+    const slot = this.findFlow(packet, sequence, mode, now);
+    const ahead = (sequence - flows.end[slot]) | 0;
+    if (ahead + packet.end - packet.payload > 0) flows.end[slot] = sequence + packet.end - packet.payload;
     if (isEmpty) return Outcome.pass;
 
-    if (flows.state[slot] === State.seeking || flows.state[slot] === State.following) {
-      const outcome = this.place(slot, packet, sequence, now);
-      if (!isVerdict(outcome)) return outcome || this.noteRecognition(slot);
-      flows.enter(slot, outcome === Outcome.block ? State.blocked : State.released);
+    const isOpen = flows.state[slot] !== State.blocked && flows.state[slot] !== State.cut;
+    const outcome = !isOpen
+      ? Outcome.block
+      : isServers
+        ? this.follow(slot, packet, sequence, now)
+        : this.readClient(slot, packet, sequence, ahead, mode, now);
+    if (outcome === Outcome.block) {
+      if (isOpen) flows.enter(slot, State.blocked);
+      return flows.carries[slot] & Carries.dns ? Outcome.reset : Outcome.block;
     }
-    if (flows.state[slot] !== State.released) return flows.carries[slot] & Carries.dns ? Outcome.reset : Outcome.block;
     // The client's side alone decides when a connection is let go.
-    return packet.sourcePort === DNS_PORT ? Outcome.pass : Outcome.release;
+    return outcome || (isServers ? Outcome.pass : this.tellKernel(slot, mode));
   }
 
-  /** Says when the bytes that we hold come to be unrecognised, and when they cease to be. */
-  private noteRecognition(slot: number): Outcome {
-    const { carries, pending } = this.flows;
+  /** Gives `block`, `rewrite` or `pass`. */
+  private follow(slot: number, packet: Packet, sequence: number, now: number): Outcome {
+    if (this.flows.state[slot] === State.released) return Outcome.pass;
+    const outcome = this.place(slot, packet, sequence, now);
+    if (outcome !== Outcome.release) return outcome;
+    this.flows.enter(slot, State.released);
+    return Outcome.pass;
+  }
+
+  private readClient(
+    slot: number,
+    packet: Packet,
+    sequence: number,
+    ahead: number,
+    mode: number,
+    now: number,
+  ): Outcome {
+    const { flows, decoys, judge } = this;
+    const { carries, state } = flows;
+    if (mode !== 0 && !(carries[slot] & Carries.named) && judge.blocksAddress(packet)) return Outcome.block;
+    const isSettled = (carries[slot] & Carries.settled) !== 0;
+    const isBody = state[slot] === State.following && ((flows.next[slot] - flows.end[slot]) | 0) >= 0;
+    const clash = isSettled ? undefined : decoys.note(slot, packet, sequence, ahead, isBody);
+    const doubt = mode & WARY ? (clash ?? this.findStray(slot, packet, sequence)) : undefined;
+    if (doubt) return this.refuse(packet, doubt);
+
+    const outcome = this.follow(slot, packet, sequence, now);
+    const found = isSettled || outcome === Outcome.block ? undefined : decoys.search(slot, packet, sequence);
+    if (outcome === Outcome.block || found === "blocked") return Outcome.block;
+    if (found === "http") carries[slot] |= Carries.laterNames;
+    // A decoy must not end the reading of a connection's later requests.
+    if (carries[slot] & Carries.suspect && carries[slot] & Carries.laterNames && state[slot] === State.released)
+      flows.enter(slot, State.seeking);
+    if (mode & WARY && carries[slot] & Carries.forgotten) return this.refuse(packet, Doubt.limit);
+    if (mode === 0 || carries[slot] & (Carries.named | Carries.dns)) return outcome;
+    const opensOtherwise = carries[slot] & Carries.syn && sequence === flows.origin[slot] && !mayBeginName(packet);
+    const isNameless = opensOtherwise || state[slot] === State.released;
+    return isNameless && this.reader.blocksNameless(slot, packet) ? Outcome.block : outcome;
+  }
+
+  /** Where we know the stream's start, a segment before it or far beyond the hello can only be a decoy. */
+  private findStray(slot: number, packet: Packet, sequence: number): Doubt | undefined {
+    const { carries, origin, logged } = this.flows;
+    if (!(carries[slot] & Carries.syn) || carries[slot] & Carries.laterNames) return undefined;
+    const offset = (sequence - origin[slot]) | 0;
+    if (carries[slot] & Carries.settled) return offset >= 0 && offset < UNRECOGNISED.bytes ? Doubt.limit : undefined;
+    const isKeepAlive = offset === -1 && packet.end - packet.payload === 1;
+    return (offset < 0 && !isKeepAlive) || offset > logged[slot] + MAX_MESSAGE ? Doubt.contradiction : undefined;
+  }
+
+  private refuse(packet: Packet, doubt: Doubt): Outcome {
+    packet.isSuspect ||= doubt === Doubt.contradiction;
+    this.judge.noteDoubt(packet, doubt);
+    return Outcome.block;
+  }
+
+  /** Says when the connection may be let go at the server's answer, when no longer, and when at once. */
+  private tellKernel(slot: number, mode: number): Outcome {
+    const { carries, pending, state, logged } = this.flows;
+    const isReleased = state[slot] === State.released;
+    const isWary = mode & WARY || carries[slot] & Carries.suspect;
+    if (logged[slot] >= (isWary ? MAX_SUSPECT_BYTES : UNRECOGNISED.bytes)) {
+      if (isReleased) carries[slot] |= Carries.settled;
+      else if (carries[slot] & Carries.laterNames) {
+        carries[slot] &= ~Carries.suspect;
+        logged[slot] = 0;
+      }
+    }
+    if (isReleased && (this.seesEverySyn || (carries[slot] & Carries.settled && !(mode & WARY))))
+      return Outcome.release;
+    // Bytes that no reader knows. A client in some mode is first judged for showing no name.
     const isUnrecognised =
-      (pending.get(slot)?.misses ?? 0) > 0 && !(carries[slot] & (Carries.laterNames | Carries.dns));
-    if (isUnrecognised === ((carries[slot] & Carries.unrecognised) !== 0)) return Outcome.pass;
-    carries[slot] ^= Carries.unrecognised;
-    return isUnrecognised ? Outcome.releaseOnAnswer : Outcome.watch;
+      mode === 0 && (pending.get(slot)?.misses ?? 0) > 0 && !(carries[slot] & (Carries.laterNames | Carries.dns));
+    const isProvisional = isReleased || isUnrecognised;
+    if (isProvisional === ((carries[slot] & Carries.provisional) !== 0)) return Outcome.pass;
+    carries[slot] ^= Carries.provisional;
+    return isProvisional ? Outcome.releaseOnAnswer : Outcome.watch;
   }
 
   /** The slot of the segment's flow, which it makes if need be. */
-  private findFlow(packet: Packet, sequence: number, now: number): number {
+  private findFlow(packet: Packet, sequence: number, mode: number, now: number): number {
     const { flows } = this;
     writePacketKey(flows.table.key, packet);
     let slot = flows.find(now);
-    if (slot === 0 || !this.belongs(slot, packet, sequence)) {
+    if (slot === 0 || !this.belongs(slot, packet, sequence, mode)) {
+      const isNear = slot !== 0 && Math.abs((sequence - flows.end[slot]) | 0) < MAX_MESSAGE;
       slot ||= flows.add(now);
-      this.begin(slot, packet, sequence);
+      this.begin(slot, packet, sequence, isNear && packet.payload < packet.end);
+      if ((mode !== 0 || this.seesEverySyn) && packet.flags & SYN) flows.carries[slot] |= Carries.syn;
     }
-    const end = (sequence + packet.end - packet.payload) | 0;
-    if (((end - flows.end[slot]) | 0) > 0) flows.end[slot] = end;
     flows.acknowledged[slot] = packet.acknowledgement;
     return slot;
   }
@@ -102,28 +200,37 @@ export class StreamInspector {
    * Whether the segment is of the connection that we remember between these ports. Without the SYN, only its numbers
    * can tell. To take it for a new one in error costs little: its stream is then read from here on.
    */
-  private belongs(slot: number, packet: Packet, sequence: number): boolean {
+  private belongs(slot: number, packet: Packet, sequence: number, mode: number): boolean {
     const { flows } = this;
     const state = flows.state[slot];
     if (packet.flags & SYN) return state !== State.cut && flows.origin[slot] === sequence;
     if (state === State.cut) return !this.reader.beginsConnection(slot, packet);
-    if (this.seesEverySyn || packet.acknowledgement === flows.acknowledged[slot]) return true;
+    const hasSeenSyn = this.seesEverySyn || (mode !== 0 && (flows.carries[slot] & Carries.syn) !== 0);
+    if (hasSeenSyn || packet.acknowledgement === flows.acknowledged[slot]) return true;
     // A client chooses its sequence numbers, and must not win an earlier connection's release with them.
     if (state === State.released) return false;
     const behind = (flows.end[slot] - sequence) >>> 0;
     return behind <= Math.min(MAX_MESSAGE, (flows.end[slot] - flows.origin[slot]) >>> 0);
   }
 
-  private begin(slot: number, packet: Packet, sequence: number): void {
+  /** With `mayBeSame`, what came before may have been a decoy of this very connection. */
+  private begin(slot: number, packet: Packet, sequence: number, mayBeSame: boolean): void {
     const { flows } = this;
     const isSyn = (packet.flags & SYN) !== 0;
     const isDns = hasDnsPort(packet);
     const isServers = isSyn && (packet.flags & ACK) !== 0;
     // If it is the same connection after all, its later requests must still be read.
-    const kept = isSyn || flows.state[slot] === State.released ? 0 : flows.carries[slot] & ~Carries.unrecognised;
-    flows.carries[slot] = kept | (isDns ? Carries.dns : 0);
+    const protocol =
+      isSyn || flows.state[slot] === State.released ? 0 : Carries.dns | Carries.laterNames | Carries.body;
+    flows.carries[slot] =
+      (flows.carries[slot] & (protocol | (mayBeSame ? Carries.suspect | Carries.flagged : 0))) |
+      (isDns ? Carries.dns : 0);
     flows.enter(slot, isServers && !isDns ? State.released : isSyn ? State.following : State.seeking);
-    flows.next[slot] = flows.origin[slot] = flows.end[slot] = sequence;
+    flows.next[slot] = flows.origin[slot] = sequence;
+    if (mayBeSame) return;
+    flows.end[slot] = sequence;
+    flows.logged[slot] = 0;
+    if (packet.payload === packet.end) flows.forgetSegments(slot);
   }
 
   /** Places the segment in the stream, and reads as far as there is no gap. */
@@ -138,6 +245,7 @@ export class StreamInspector {
     if (Math.abs(offset) >= MAX_MESSAGE || (!isFollowing && !pending)) {
       if (isFollowing && pending && flows.expect[slot] === Expect.anything) return Outcome.pass;
       flows.enter(slot, State.seeking);
+      if (offset !== 0) flows.carries[slot] &= ~Carries.syn;
       flows.next[slot] = sequence;
       pending = undefined;
       offset = 0;
@@ -169,7 +277,7 @@ export class StreamInspector {
 
     // A gap may never close, and what we hold may be the middle of something else. So the segment is read alone too.
     if (flows.state[slot] === State.following) {
-      if (isAfterGap && reader.beginsWithName(slot, packet) && reader.judgeNames(packet)) return Outcome.block;
+      if (isAfterGap && reader.beginsWithName(slot, packet) && reader.judgeNames(slot, packet)) return Outcome.block;
     } else if (offset > 0 && (isAfterGap || progress.status === Status.notMine)) {
       const awaitsRequest = flows.carries[slot] & Carries.laterNames && cannotBeHello(pending, packet);
       if (awaitsRequest || reader.beginsWithName(slot, packet)) {
@@ -204,9 +312,10 @@ export class StreamInspector {
     return Outcome.pass;
   }
 
-  /** A message past the limits is let through, and counted. */
+  /** A message past the limits is counted, and let through unless the client's mode is wary. */
   private giveUp(slot: number): Outcome {
     this.counters[Counter.oversize]++;
+    this.flows.carries[slot] |= Carries.forgotten;
     return this.letGo(slot);
   }
 

@@ -1,7 +1,7 @@
 import type { Packet } from "../packet/packet.ts";
 import { finishPacket } from "../packet/rewrite.ts";
 import { readDnsStream } from "../protocol/dns.ts";
-import { stripEch } from "../protocol/dns-rewrite.ts";
+import { buildRedirected, isRedirectable, stripEch } from "../protocol/dns-rewrite.ts";
 import { readChunk, readHttp } from "../protocol/http.ts";
 import { Expect, type Protocol, type Reader, Reading, Status } from "../protocol/reading.ts";
 import { readTls } from "../protocol/tls.ts";
@@ -60,13 +60,19 @@ export class StreamReader {
         break;
       }
       if (reading.protocol === "dns") flows.carries[slot] |= Carries.dns;
-      if (this.judgeNames(packet, progress.judged)) progress.outcome = Outcome.block;
+      const isNameless =
+        progress.status === Status.done && reading.names.length === 0 && flows.expect[slot] !== Expect.chunk;
+      if (this.judgeNames(slot, packet, progress.judged) || (isNameless && this.blocksNameless(slot, packet)))
+        progress.outcome = Outcome.block;
       else if (progress.status === Status.done && reading.next === Expect.opaque) progress.outcome = Outcome.release;
       else if (progress.status === Status.done || reading.names.length > 0) flows.carries[slot] |= Carries.laterNames;
       progress.judged = progress.status === Status.more ? reading.names.length : 0;
       if (progress.status === Status.more || isVerdict(progress.outcome)) break;
 
-      if (reading.answer && this.strip(packet, bytes, at + 2, at + reading.length)) progress.outcome = Outcome.rewrite;
+      if (reading.answer)
+        progress.outcome = this.amend(packet, bytes.subarray(at + 2, at + reading.length)) || progress.outcome;
+      if (progress.outcome === Outcome.block) break;
+      if (reading.hasBody) flows.carries[slot] |= Carries.body;
       flows.state[slot] = State.following;
       flows.expect[slot] = reading.next;
       progress.consumed += Math.min(reading.length, MAX_SKIP);
@@ -88,12 +94,20 @@ export class StreamReader {
   }
 
   /** Whether one of the names of the message that was read last is blocked. */
-  judgeNames(packet: Packet, from = 0): boolean {
-    const { reading } = this;
+  judgeNames(slot: number, packet: Packet, from = 0): boolean {
+    const { reading, flows } = this;
     for (let index = from; index < reading.names.length; index++) {
-      if (this.judge(reading.names[index], packet, reading) && !this.options.passive) return true;
+      flows.carries[slot] |= Carries.named;
+      flows.noteJudged(slot, reading.names[index]);
+      if (this.judge.blocksName(reading.names[index], packet, reading) && !this.options.passive) return true;
     }
     return false;
+  }
+
+  /** Only a client in some mode is ever refused for that. */
+  blocksNameless(slot: number, packet: Packet): boolean {
+    this.flows.carries[slot] |= Carries.named;
+    return this.judge.blocksNameless(packet);
   }
 
   private readMessage(slot: number, expect: number, bytes: Buffer, start: number, end: number): Status {
@@ -107,19 +121,27 @@ export class StreamReader {
     const isDns = (this.flows.carries[slot] & Carries.dns) !== 0;
     if (!this.readsDns || !(isDns || this.options.ownRules)) return Status.notMine;
     // NAT may have moved it from port 53. On another port, only a whole message with a question is taken for DNS.
+    reading.wantsAddresses = this.judge.wantsAddresses;
     const status = readDnsStream(bytes, start, end, reading);
     return isDns || (status === Status.done && reading.names.length > 0) ? status : Status.notMine;
   }
 
   /** Only an answer that lies wholly in this segment can be changed: earlier segments have left. */
-  private strip(packet: Packet, bytes: Buffer, start: number, end: number): boolean {
-    if (!this.options.stripEch) return false;
-    const inSegment = packet.bytes.subarray(packet.payload, packet.end).indexOf(bytes.subarray(start, end));
+  private amend(packet: Packet, answer: Buffer): Outcome {
+    const { reading, options } = this;
+    const amendment =
+      options.passive || reading.names.length === 0 ? undefined : this.judge.amendAnswer(packet, reading);
+    if (!amendment && !options.stripEch) return Outcome.pass;
+    const inSegment = packet.bytes.subarray(packet.payload, packet.end).indexOf(answer);
     const message = packet.payload + inSegment;
-    if (inSegment < 0 || !stripEch(packet.bytes, message, message + end - start)) return false;
-    this.counters[Counter.echStripped]++;
+    if (typeof amendment === "object" && isRedirectable(answer, 0, answer.length)) {
+      if (inSegment < 0) return Outcome.block;
+      packet.bytes.set(buildRedirected(answer, amendment, true), message);
+    } else if (inSegment >= 0 && stripEch(packet.bytes, message, message + answer.length)) {
+      this.counters[Counter.echStripped]++;
+    } else return Outcome.pass;
     finishPacket(packet, packet.end);
-    return true;
+    return Outcome.rewrite;
   }
 }
 

@@ -2,16 +2,25 @@ import { isUtf8 } from "node:buffer";
 import { UserError } from "../errors.ts";
 import type { Prefix } from "../packet/address.ts";
 import { formatCount } from "../plural.ts";
-import { type AddressTable, AddressTableBuilder } from "../policy/address-table.ts";
+import { type AddressTable, AddressTableBuilder, isTooWide, TOO_WIDE } from "../policy/address-table.ts";
 import type { FingerprintKey } from "../policy/fingerprint.ts";
 import type { RuleList } from "../policy/matcher.ts";
 import { MAX_NAMES, NameTableBuilder } from "../policy/name-table.ts";
 import { type PatternRule, PatternTableBuilder } from "../policy/pattern-table.ts";
+import { MAX_PORT_RULES, type PortRule, parsePortRule } from "../policy/port-rules.ts";
 import { PatternError } from "../policy/regex-parser.ts";
 import { Effect, isBlocking, MAX_LINE, packRule, ruleLine, Scope } from "../policy/rule.ts";
 import { MAX_NAME } from "../protocol/name.ts";
 import { describeForeignText } from "./foreign.ts";
-import { type Format, type FormatName, type PatternOptions, type Shape, type Sink, Skip } from "./format.ts";
+import {
+  type Format,
+  type FormatName,
+  type PatternOptions,
+  type Shape,
+  type Sink,
+  Skip,
+  stripComment,
+} from "./format.ts";
 import { NO_PERIOD } from "./formats/acl.ts";
 import { findFormat, guessFormat, sampleLines } from "./formats/registry.ts";
 import { type LineHandler, LineSplitter, MAX_LINE_BYTES } from "./lines.ts";
@@ -46,7 +55,7 @@ export interface CompiledList {
   list: RuleList;
   addresses: AddressTable;
   /** "unknown" is one that we do not read. */
-  format: FormatName | "unknown";
+  format: FormatName | "services" | "unknown";
   rules: number;
   skipped: Skipped[];
   warnings: string[];
@@ -62,6 +71,7 @@ export class ListCompiler implements Sink, LineHandler {
   private readonly parse: (line: string) => void;
   private readonly names: NameTableBuilder;
   private readonly addresses = new AddressTableBuilder();
+  private readonly ports: PortRule[] = [];
   private readonly cancelledPatterns = new Set<string>();
   private readonly floating = new Set<PatternRule>();
   private readonly skipped = new Map<string, Skipped>();
@@ -97,7 +107,9 @@ export class ListCompiler implements Sink, LineHandler {
     text = text.replace(/[\u200b\u200e\u200f\u2060]/g, "").replaceAll("\x1a", "");
     text = this.format.keepsTabs ? text.replace(/^[^\S\t]+/, "").trimEnd() : text.trim();
     const before = this.rules;
-    if (text !== "") this.parse(text);
+    const port = this.options.role === "allow" && parsePortRule(stripComment(text), line);
+    if (port) this.port(port);
+    else if (text !== "") this.parse(text);
     if (legacy && this.rules > before && /^[^#!;]*[^\s -~]/.test(text) && this.warnings.length === 0) {
       this.warnings.push(
         `line ${line} is not UTF-8, and was read as Windows-1252. If that is wrong, save the file as UTF-8.`,
@@ -188,6 +200,7 @@ export class ListCompiler implements Sink, LineHandler {
         important,
         names,
         patterns,
+        ports: this.ports.length > 0 ? this.ports : undefined,
         cancelsNames,
         cancelledPatterns,
       },
@@ -197,6 +210,13 @@ export class ListCompiler implements Sink, LineHandler {
       skipped,
       warnings,
     };
+  }
+
+  private port(rule: PortRule): void {
+    if (typeof rule.host !== "string" && isTooWide(rule.host)) return this.skip(TOO_WIDE);
+    if (this.ports.length === MAX_PORT_RULES) return this.skip(`more than ${MAX_PORT_RULES} rules for a port`);
+    this.ports.push(rule);
+    this.rules++;
   }
 
   private addName(bytes: Buffer, start: number, end: number, scope: Scope, effect: Effect, cancels: boolean): void {

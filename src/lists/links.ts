@@ -6,7 +6,7 @@ import { suggest, UserError } from "../errors.ts";
 import { createFingerprintKey } from "../policy/fingerprint.ts";
 import { writeFailure } from "../state/files.ts";
 import { type LoadedList, loadList } from "./load.ts";
-import { fileSource, isLeftover, listFilesBeside, nameOfFile } from "./sources.ts";
+import { fileSource, findSources, isLeftover, listFilesBeside, nameOfFile } from "./sources.ts";
 
 /** By its file's name, with or without the ending. */
 function findFile(paths: Paths, directory: "acl" | "blocked", name: string): string {
@@ -23,12 +23,30 @@ function findFile(paths: Paths, directory: "acl" | "blocked", name: string): str
   );
 }
 
+/** A link would block the file's names for everyone and at all hours, whatever the config says of it. */
+function refuseIfConfigured(paths: Paths, file: string): void {
+  const same = findSources(loadConfig(paths), paths, []).find(
+    ({ path, role, groups, schedules }) =>
+      (groups || schedules || role === "allow") && existsSync(path) && realpathSync(path) === realpathSync(file),
+  );
+  if (!same) return;
+  const terms = [
+    same.role === "allow" && "as an allow list",
+    same.groups && `for ${same.groups.join(" and ")}`,
+    same.schedules && `during ${same.schedules.join(" or ")}`,
+  ];
+  throw new UserError(
+    `${basename(file)} is in force already, ${terms.filter(Boolean).join(" ")}. Enabling it would block it for everyone at all hours. To mean that, edit [lists.${same.name}] in ${paths.config}.`,
+  );
+}
+
 /** `name` is a list in acl/, or a path. A file that does not load is refused, since it would fail every reload. */
 export async function enableList(paths: Paths, name: string): Promise<LoadedList> {
   const file = name.includes("/") ? resolve(name) : findFile(paths, "acl", name);
   if (isLeftover(file))
     throw new UserError(`blocked/ passes over names like ${basename(file)}, which editors leave behind. Rename it.`);
   const list = await loadList(fileSource(file), createFingerprintKey());
+  refuseIfConfigured(paths, file);
   const link = join(besideConfig(paths, "blocked"), basename(file));
   if (existsSync(link)) {
     if (realpathSync(link) === realpathSync(file)) return list;

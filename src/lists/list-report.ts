@@ -16,7 +16,10 @@ export interface ListReport {
   warnings: string[];
   important?: boolean;
   groups?: string[];
+  /** The names in `schedules`, as one text. */
   schedule?: string;
+  schedules?: string[];
+  services?: string[];
   /** When the file last changed or, for a subscription, when the server last confirmed it. */
   updated?: string;
   /** Seconds since then. */
@@ -42,7 +45,9 @@ export function reportList(
     warnings: failure ? [failure] : warnings,
     important: source.important,
     groups: source.groups,
-    schedule: source.schedule,
+    schedule: source.schedules?.join(" or "),
+    schedules: source.schedules,
+    services: source.services,
     updated: updated === undefined ? undefined : toTimestamp(updated),
     age: updated === undefined ? undefined : Math.max(0, Math.round((now - updated) / 1000)),
     error: record.error,

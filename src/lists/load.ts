@@ -2,12 +2,14 @@ import { lstatSync, type Stats, statSync } from "node:fs";
 import { describeError, errorCode, UserError } from "../errors.ts";
 import type { FingerprintKey } from "../policy/fingerprint.ts";
 import { type CompiledList, compileList } from "./compile.ts";
+import type { ServiceCatalogue } from "./service-catalogue.ts";
+import { compileServices } from "./service-list.ts";
 import type { ListSource } from "./sources.ts";
 import { readListText } from "./text.ts";
 
 export interface LoadedList extends CompiledList {
   source: ListSource;
-  /** When the file was last changed; undefined for a subscription that has no usable copy. */
+  /** When the file was last changed; undefined for services, and for a subscription that has no usable copy. */
   modified: number | undefined;
   /** Equal for two loads that must give the same result. */
   identity: string | undefined;
@@ -32,7 +34,7 @@ function identify({ path, name, role, format, subdomains, important }: ListSourc
 
 export function hasChanged({ source, identity }: LoadedList): boolean {
   try {
-    return identify(source, statSync(source.path)) !== identity;
+    return !source.services && identify(source, statSync(source.path)) !== identity;
   } catch {
     return true;
   }
@@ -46,7 +48,15 @@ export async function loadListOrEmpty(
   source: ListSource,
   key: FingerprintKey,
   earlier: readonly LoadedList[] = [],
+  catalogue?: ServiceCatalogue,
 ): Promise<LoadedList> {
+  if (source.services && catalogue)
+    return {
+      ...compileServices(source.services, catalogue, key, source),
+      source,
+      modified: undefined,
+      identity: undefined,
+    };
   let identity: string | undefined;
   try {
     const stats = statSync(source.path);
@@ -79,8 +89,12 @@ export async function loadListOrEmpty(
   }
 }
 
-export async function loadList(source: ListSource, key: FingerprintKey): Promise<LoadedList> {
-  const list = await loadListOrEmpty(source, key);
+export async function loadList(
+  source: ListSource,
+  key: FingerprintKey,
+  catalogue?: ServiceCatalogue,
+): Promise<LoadedList> {
+  const list = await loadListOrEmpty(source, key, [], catalogue);
   if (list.failure) throw new UserError(list.failure);
   return list;
 }

@@ -7,6 +7,9 @@ import { describeError, errorCode, UserError } from "../errors.ts";
 import type { ListOptions } from "./compile.ts";
 import type { FormatName } from "./format.ts";
 
+export const MAX_CATALOGUE_BYTES = 8 * 1024 * 1024;
+const CATALOGUE_TIMEOUT = 120_000;
+
 /** Times are in milliseconds. */
 export interface Subscription {
   url: string;
@@ -20,7 +23,11 @@ export interface ListSource extends ListOptions {
   path: string;
   subscription?: Subscription;
   groups?: string[];
-  schedule?: string;
+  schedules?: string[];
+  /** It is made of these services, and `path` is the config's. */
+  services?: string[];
+  /** It is no list, but a catalogue of services. */
+  isCatalogue?: boolean;
 }
 
 /** What editors and package managers leave beside a file. */
@@ -57,26 +64,41 @@ export function listFilesBeside(paths: Paths, name: "acl" | "blocked"): string[]
   }
 }
 
-function configSource(name: string, list: Config["lists"][string], paths: Paths): ListSource {
-  const { source, action: role, subdomains, important, groups, schedule, refresh, timeout, max_size: maxSize } = list;
+/** `source` is a path or a URL. */
+function locate(
+  name: string,
+  source: string,
+  terms: Omit<Subscription, "url">,
+  paths: Paths,
+): Pick<ListSource, "path" | "subscription" | "format"> {
   const url = /^https?:\/\//i.test(source) ? new URL(source) : undefined;
-  const common = {
-    name,
-    role,
-    subdomains,
-    important,
-    groups,
-    schedule,
-    format: list.format ?? formatOfFile(url?.pathname ?? source),
-  };
-  if (!url) return { ...common, path: besideConfig(paths, source) };
+  const format = formatOfFile(url?.pathname ?? source);
+  if (!url) return { format, path: besideConfig(paths, source) };
   // With the URL in the file's name, a changed source never runs on the old one's copy.
   const digest = createHash("sha256").update(source).digest("hex").slice(0, 12);
   return {
-    ...common,
+    format,
     path: join(paths.stateDir, "lists", `${name}-${digest}.gz`),
-    subscription: { url: source, refresh, timeout, maxSize },
+    subscription: { url: source, ...terms },
   };
+}
+
+function configSource(name: string, list: Config["lists"][string], paths: Paths): ListSource {
+  const { source, services, action: role, subdomains, important, groups, refresh, timeout, max_size: maxSize } = list;
+  const common = { name, role, subdomains, important, groups, schedules: list.schedule };
+  if (source === undefined)
+    return { ...common, services, important: important ?? (role === "block" || undefined), path: paths.config };
+  const place = locate(name, source, { refresh, timeout, maxSize }, paths);
+  return { ...common, ...place, format: list.format ?? place.format };
+}
+
+export function findCatalogueSources({ catalogues }: Config, paths: Paths): ListSource[] {
+  return Object.entries(catalogues).map(([name, { source, refresh }]) => ({
+    name,
+    role: "block",
+    isCatalogue: true,
+    ...locate(name, source, { refresh, timeout: CATALOGUE_TIMEOUT, maxSize: MAX_CATALOGUE_BYTES }, paths),
+  }));
 }
 
 /** The files that were named or, without any, the config's lists and blocked/*. */
@@ -87,7 +109,8 @@ export function findSources(config: Config, paths: Paths, files: readonly string
 }
 
 /** Where the list comes from, without the password or token that a URL may hold. */
-export function describeSource({ subscription, path }: ListSource): string {
+export function describeSource({ subscription, services, path }: ListSource): string {
+  if (services) return `the services ${services.join(", ") || "(none)"}`;
   if (!subscription) return path;
   const { origin, pathname } = new URL(subscription.url);
   return origin + pathname;

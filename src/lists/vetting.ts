@@ -5,6 +5,7 @@ import { createFingerprintKey, type FingerprintKey } from "../policy/fingerprint
 import { Matcher } from "../policy/matcher.ts";
 import { type CompiledList, compileList } from "./compile.ts";
 import { Skip } from "./format.ts";
+import { readCatalogueFile } from "./service-catalogue.ts";
 import type { ListSource } from "./sources.ts";
 import { readListText } from "./text.ts";
 
@@ -69,6 +70,7 @@ async function examineDownload(
 
 /** Throws if the file at `path` is not to replace the source's copy. `force` lets pass what is only suspect. */
 export async function vetDownload(source: ListSource, path: string, force: boolean): Promise<void> {
+  if (source.isCatalogue) return void (await readCatalogueFile(path, source.name));
   const key = createFingerprintKey();
   const { rules, suffixes } = await examineDownload(source, path, key);
   if (force) return;

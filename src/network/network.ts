@@ -1,7 +1,16 @@
 import { readFileSync, statSync } from "node:fs";
 import { type Neighbour, RouteEvents, readNeighbours, readTopology, type Topology } from "../../ffi/route.ts";
 import { isOpenWrt } from "../config/config.ts";
-import { formatAddress, formatMac, type Prefix, parseAddress, parseMac } from "../packet/address.ts";
+import {
+  formatAddress,
+  formatMac,
+  type Prefix,
+  parseAddress,
+  parseMac,
+  prefixContains,
+  toPrefix,
+} from "../packet/address.ts";
+import { type Client, type Group, maskWhere, matchesLink, NO_USER } from "../policy/groups.ts";
 import { readNameservers } from "./nameservers.ts";
 
 const MAX_NEIGHBOURS = 8192;
@@ -11,15 +20,6 @@ const NAMESERVER_CHECK_INTERVAL = 10_000;
 const LEASE_CHECK_INTERVAL = 2000;
 /** Where dnsmasq keeps them on OpenWrt and on Debian. */
 const LEASE_FILES = ["/tmp/dhcp.leases", "/var/lib/misc/dnsmasq.leases"];
-
-export interface Device {
-  mac: string;
-  name?: string;
-  addresses: string[];
-  interface?: string;
-  /** It has answered within the last minute or so. */
-  reachable: boolean;
-}
 
 interface Lease {
   mac: number | undefined;
@@ -41,8 +41,10 @@ function parseLeases(text: string): Lease[] {
 /** The kernel's links, addresses and neighbours, with the host names that DHCP knows. `refresh` keeps it current. */
 export class Network {
   topology: Topology;
-  /** In place of the usual ones. */
-  leaseFile: string | undefined;
+  /** By MAC address in lower case. They go before the names that devices give themselves. */
+  nicknames: Record<string, string> = {};
+  /** Called when a neighbour shows a sign of life. */
+  onSeen = (_mac: number): void => {};
   private readonly events = new RouteEvents();
   private readonly neighbours = new Map<string, Neighbour>();
   /** By MAC address, and by IP address. */
@@ -51,11 +53,18 @@ export class Network {
   private nameserversChecked = Number.NEGATIVE_INFINITY;
   private leasesChecked = Number.NEGATIVE_INFINITY;
   private leasesVersion = "";
+  private leaseFile: string | undefined;
 
   constructor(leaseFile?: string) {
     this.leaseFile = leaseFile;
     this.topology = readTopology();
     readNeighbours(this.note);
+  }
+
+  /** In place of the usual ones. */
+  setLeaseFile(path: string | undefined): void {
+    this.leaseFile = path;
+    this.leasesChecked = Number.NEGATIVE_INFINITY;
   }
 
   /** Readable when `refresh` has something to take in. */
@@ -91,30 +100,56 @@ export class Network {
   }
 
   nameOf(mac: number, address: string): string | undefined {
+    return this.nicknames[formatMac(mac)] ?? this.hostNameOf(mac, address);
+  }
+
+  hostNameOf(mac: number, address: string): string | undefined {
     this.readLeases();
     return this.names.get(mac) ?? this.names.get(address);
   }
 
-  devices(): Device[] {
-    const byMac = [...Map.groupBy(this.neighbours.values(), ({ mac }) => mac)].sort(([a], [b]) => a - b);
-    return byMac.map(([mac, neighbours]) => {
-      const addresses = neighbours
-        .sort((a, b) => a.address.length - b.address.length)
-        .map(({ address }) => formatAddress(address));
-      return {
-        mac: formatMac(mac),
-        name: addresses.map((address) => this.nameOf(mac, address)).find(Boolean),
-        addresses,
-        interface: this.topology.links.get(neighbours[0].link)?.name,
-        reachable: neighbours.some(({ reachable }) => reachable),
-      };
-    });
+  listNeighbours(): Neighbour[] {
+    return [...this.neighbours.values()];
+  }
+
+  /** Every packet from the internet comes from one of these. */
+  get gatewayMacs(): number[] {
+    const macs = this.topology.defaultRoutes.map(({ gateway }) => (gateway ? this.macOf(formatAddress(gateway)) : 0));
+    return [...new Set(macs)].filter(Boolean).sort();
+  }
+
+  isOwn(address: Uint8Array): boolean {
+    const isLoopback = address.length === 4 && address[0] === 127;
+    return isLoopback || this.topology.addresses.some((own) => Buffer.compare(own.address, address) === 0);
+  }
+
+  /** Of a host other than this machine. On a link without neighbours, such as a tunnel, its subnet tells where it is. */
+  describeClient(address: Uint8Array): Client {
+    const { mac = 0, link } =
+      this.neighbours.get(formatAddress(address)) ??
+      ({
+        link: this.topology.addresses.find((own) => prefixContains(toPrefix(own.address, own.prefixLength), address))
+          ?.link,
+      } as Partial<Neighbour>);
+    return { address, mac, local: false, link: link ?? 0, uid: NO_USER };
+  }
+
+  /** By a link's index, the groups that name it. */
+  findLinkGroups(groups: readonly Group[]): Record<number, number> {
+    if (groups.every(({ links }) => links.length === 0)) return {};
+    const masks = [...this.topology.links].map(([index, { name }]) => [
+      index,
+      maskWhere(groups, ({ links }) => matchesLink(links, name)),
+    ]);
+    return Object.fromEntries(masks.filter(([, mask]) => mask !== 0));
   }
 
   private readonly note = (neighbour: Neighbour): void => {
     const address = formatAddress(neighbour.address);
+    const earlier = this.neighbours.get(address);
     this.neighbours.delete(address);
     if (neighbour.mac === 0) return;
+    if (neighbour.reachable || earlier?.reachable || earlier?.mac !== neighbour.mac) this.onSeen(neighbour.mac);
     if (this.neighbours.size === MAX_NEIGHBOURS) this.neighbours.delete(this.neighbours.keys().next().value as string);
     this.neighbours.set(address, neighbour);
   };

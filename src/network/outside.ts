@@ -1,5 +1,6 @@
 import type { Topology } from "../../ffi/route.ts";
 import { formatPrefix, type Prefix, prefixContains, toPrefix } from "../packet/address.ts";
+import { matchesLink } from "../policy/groups.ts";
 
 /** Past this many, the rules name only the attached subnets of the uplinks themselves. */
 const MAX_SUBNETS = 64;
@@ -49,9 +50,7 @@ export function findOutside({ links, addresses, defaultRoutes }: Topology, confi
 
 /** The indexes of the bridges' ports among the configured links. A rule sees only the bridge, so the worker tells them apart. */
 export function findOutsidePorts({ links }: Topology, configured: string[] = []): number[] {
-  const isNamed = (name: string): boolean =>
-    configured.some((pattern) => (pattern.endsWith("*") ? name.startsWith(pattern.slice(0, -1)) : name === pattern));
   return [...links].flatMap(([index, { name, master }]) =>
-    links.get(master)?.kind === "bridge" && isNamed(name) ? [index] : [],
+    links.get(master)?.kind === "bridge" && matchesLink(configured, name) ? [index] : [],
   );
 }

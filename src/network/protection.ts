@@ -1,7 +1,15 @@
 // The addresses that keep the owner from being locked out.
 import type { Topology } from "../../ffi/route.ts";
 import { UserError } from "../errors.ts";
-import { covers, formatPrefix, type Prefix, parsePrefix, prefixContains, toPrefix } from "../packet/address.ts";
+import {
+  covers,
+  formatPrefix,
+  hostPrefix,
+  type Prefix,
+  parsePrefix,
+  prefixContains,
+  toPrefix,
+} from "../packet/address.ts";
 import { isTooWide, TOO_WIDE } from "../policy/address-table.ts";
 import type { IsProtected } from "../rules/explain.ts";
 
@@ -32,7 +40,7 @@ export interface Protection {
 
 export function findProtection({ addresses, defaultRoutes }: Topology, never: readonly Prefix[]): Protection {
   const uplinks = new Set(defaultRoutes.map(({ link }) => link));
-  const own = [...LOOPBACK, ...addresses.map(({ address }) => ({ address, length: 8 * address.length }))];
+  const own = [...LOOPBACK, ...addresses.map(({ address }) => hostPrefix(address))];
   const attached = addresses.map(({ link, address, prefixLength: length }) => {
     return {
       link,

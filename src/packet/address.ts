@@ -89,11 +89,15 @@ export function prefixContains(prefix: Prefix, address: Uint8Array): boolean {
   return true;
 }
 
-/** An Ethernet address is a 48-bit number; 0 stands for none. */
+export function hostPrefix(address: Uint8Array): Prefix {
+  return { address, length: 8 * address.length };
+}
+
 export function covers(prefixes: readonly Prefix[], address: Uint8Array): boolean {
   return prefixes.some((prefix) => prefixContains(prefix, address));
 }
 
+/** An Ethernet address is a 48-bit number; 0 stands for none. */
 export function parseMac(text: string): number | undefined {
   return MAC.test(text) ? Number.parseInt(text.replace(/[:-]/g, ""), 16) : undefined;
 }

@@ -3,6 +3,7 @@ export const UDP = 17;
 export const SYN = 0x02;
 export const RST = 0x04;
 export const ACK = 0x10;
+export const URG = 0x20;
 
 export const IPV4_HEADER = 20;
 export const IPV6_HEADER = 40;
@@ -21,7 +22,7 @@ export class Packet {
   start = 0;
   /** Where the IP packet ends, or the bytes that we have of it. */
   end = 0;
-  /** 4 or 16. The destination address follows the source address. */
+  /** 4 or 16, or 0 if it has no IP header. The destination address follows the source address. */
   addressSize = 4;
   source = 0;
   protocol = 0;
@@ -41,9 +42,26 @@ export class Packet {
   mac = 0;
   /** The index of the interface by which its sender can be answered, or 0. */
   link = 0;
+  /** The indexes of the interfaces by which it is routed in and out, or 0; and the user who sent it, or -1. */
+  input = 0;
+  output = 0;
+  uid = -1;
+  /** In milliseconds, on any clock. */
+  time = 0;
+  /** Its connection has contradicted itself. */
+  isSuspect = false;
   /** This machine is its sender, or its receiver. */
   sent = false;
   received = false;
+
+  get hopLimit(): number {
+    return this.bytes[this.start + (this.addressSize === 4 ? 8 : 7)];
+  }
+
+  /** As rules for a port call it. */
+  get port(): number {
+    return this.destinationPort;
+  }
 
   get destination(): number {
     return this.source + this.addressSize;
@@ -98,6 +116,7 @@ export function decodePacket(packet: Packet, bytes: Buffer, start: number, end: 
   packet.start = start;
   packet.end = end;
   packet.fragment = -1;
+  packet.addressSize = packet.sourcePort = packet.destinationPort = 0;
   if (end - start < IPV4_HEADER) return false;
   const version = bytes[start] >> 4;
   if (!(version === 4 ? decodeIpv4(packet) : version === 6 && decodeIpv6(packet))) return false;

@@ -1,5 +1,5 @@
 // The packets with which a connection is refused.
-import { ACK, IPV4_HEADER, IPV6_HEADER, type Packet, RST, SYN, TCP, TCP_HEADER, UDP_HEADER } from "./packet.ts";
+import { ACK, IPV4_HEADER, IPV6_HEADER, type Packet, RST, SYN, TCP, TCP_HEADER, UDP, UDP_HEADER } from "./packet.ts";
 import { finishIpHeader, finishPacket, foldChecksum, sumWords } from "./rewrite.ts";
 
 const HOP_LIMIT = 64;
@@ -75,6 +75,16 @@ export function turnIntoKeepAlive(packet: Packet): void {
 /** An open connection answers this with an ACK, whatever its sequence numbers are (RFC 5961, section 4.2). */
 export function buildChallenge(ends: Endpoints): Buffer {
   return join(buildIpHeader(TCP, ends.source, ends.destination), buildTcpHeader(ends, SYN | ACK, 0, 0, NO_OPTIONS));
+}
+
+export function buildDatagram(ends: Endpoints, payload: Uint8Array): Buffer {
+  const datagram = Buffer.concat([Buffer.alloc(UDP_HEADER), payload]);
+  datagram.writeUInt16BE(ends.sourcePort, 0);
+  datagram.writeUInt16BE(ends.destinationPort, 2);
+  datagram.writeUInt16BE(datagram.length, 4);
+  const pseudoHeader = sumPseudoHeader(UDP, ends.source, ends.destination, datagram.length);
+  datagram.writeUInt16BE(foldChecksum(pseudoHeader + sumWords(datagram, 0, datagram.length)), 6);
+  return join(buildIpHeader(UDP, ends.source, ends.destination), datagram);
 }
 
 /** ICMP's "port unreachable" from `reporter`, for a datagram that its sender gave `ends`. */

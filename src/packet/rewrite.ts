@@ -30,3 +30,14 @@ export function finishPacket(packet: Packet, end: number): void {
   const pseudoHeader = sumWords(bytes, source, source + 2 * packet.addressSize) + packet.protocol + end - transport;
   bytes.writeUInt16BE(foldChecksum(pseudoHeader + sumWords(bytes, transport, end)), checksum);
 }
+
+/** Moves the packet to a buffer of its own, with another payload. */
+export function replacePayload(packet: Packet, payload: Uint8Array): void {
+  const { start } = packet;
+  packet.bytes = Buffer.concat([packet.bytes.subarray(start, packet.payload), payload]);
+  packet.start = 0;
+  packet.source -= start;
+  packet.transport -= start;
+  packet.payload -= start;
+  finishPacket(packet, packet.bytes.length);
+}

@@ -1,7 +1,9 @@
+import { MAX_NAME } from "../protocol/name.ts";
 import { Machine } from "./automaton.ts";
 import { type FingerprintKey, Suffixes } from "./fingerprint.ts";
 import { findEntry, type NameTable } from "./name-table.ts";
 import { findPatterns, type PatternRule, type PatternTable } from "./pattern-table.ts";
+import type { PortRule } from "./port-rules.ts";
 import {
   CANCELS,
   Effect,
@@ -23,12 +25,14 @@ const ADDRESS = /^[\d.]+$|:/;
 /** Above a plain exception, and below $important. */
 const RANK_IMPORTANT_LIST = Effect.exception + 0.5;
 const RANK_ALLOW_LIST = Effect.importantException + 1;
+const RANK_OWN = RANK_ALLOW_LIST + 1;
 
 /** A list, ready for lookups. It is plain data around shared memory, so that it crosses threads without a copy. */
 export interface RuleList {
   name: string;
-  /** "owner" is what `block` and `allow` have stored: its narrowest rule has the last word. */
-  role: "block" | "allow" | "owner";
+  role: "block" | "allow";
+  /** `block` or `allow` has stored it. Of all such lists, the narrowest rule has the last word. */
+  isOwn?: boolean;
   notation: Notation;
   /** The $badfilter rules of other lists reach only a list in Adblock syntax. */
   isAdblock: boolean;
@@ -36,6 +40,10 @@ export interface RuleList {
   important: boolean;
   names: NameTable;
   patterns: PatternTable | undefined;
+  /** An allow list's rules for one port, which the policy looks at. */
+  ports?: PortRule[];
+  /** For a list that is made of services, the line on which each ends. */
+  services?: [line: number, service: string][];
   cancelsNames: boolean;
   cancelledPatterns: Set<string>;
 }
@@ -46,6 +54,7 @@ export interface Match {
   list: RuleList;
   rule: string;
   line: number;
+  service?: string;
 }
 
 function isExcepted(name: string, { except }: PatternRule): boolean {
@@ -118,10 +127,14 @@ export class Matcher {
         if (effect === Effect.gap && ruleScope(rule) !== Scope.below) return;
         hasGapBelow ||= effect === Effect.gap;
         liftsRewrites ||= effect === Effect.rewriteException;
-        if (this.rank(list, rule) <= rank || this.isCancelled(suffix, rule, list.isAdblock ? lists : [list])) continue;
+        if (
+          this.rank(list, rule, start[suffix]) <= rank ||
+          this.isCancelled(suffix, rule, list.isAdblock ? lists : [list])
+        )
+          continue;
         if (effect !== Effect.rewriteBlock) {
           strongest = rule;
-          rank = this.rank(list, rule);
+          rank = this.rank(list, rule, start[suffix]);
         } else if (rewrite === 0) {
           rewrite = rule;
           rewriteStart = start[suffix];
@@ -129,7 +142,7 @@ export class Matcher {
       }
       // A gap below a name gives way to a wildcard at that very name, as in a DNS zone.
       if (rank > this.bestRank && (!hasGapBelow || ruleScope(strongest) === Scope.below))
-        this.take(list, strongest, formatRule(list.notation, name.slice(start[suffix]), strongest));
+        this.take(list, strongest, formatRule(list.notation, name.slice(start[suffix]), strongest), start[suffix]);
       if (hasGapBelow) return;
     }
     if (rewrite !== 0 && !liftsRewrites && this.bestRank < Effect.block)
@@ -161,18 +174,21 @@ export class Matcher {
     });
   }
 
-  private rank(list: RuleList, rule: number): number {
-    if (list.role !== "block") return RANK_ALLOW_LIST + Number(list.role === "owner");
+  /** `start` is where in the name the rule's domain begins. */
+  private rank(list: RuleList, rule: number, start = MAX_NAME): number {
+    if (list.isOwn) return RANK_OWN + MAX_NAME - start;
+    if (list.role === "allow") return RANK_ALLOW_LIST;
     return this.isAlias && ruleEffect(rule) === Effect.directBlock ? 0 : strengthOf(ruleEffect(rule));
   }
 
-  private take(list: RuleList, rule: number, text: string): void {
-    this.bestRank = this.rank(list, rule);
+  private take(list: RuleList, rule: number, text: string, start?: number): void {
+    this.bestRank = this.rank(list, rule, start);
     this.best = {
       blocked: list.role !== "allow" && isBlocking(ruleEffect(rule)),
       list,
       rule: text,
       line: ruleLine(rule),
+      service: list.services?.find(([last]) => ruleLine(rule) <= last)?.[1],
     };
   }
 }

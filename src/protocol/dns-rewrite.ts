@@ -1,13 +1,30 @@
-// Changes to a DNS answer that `readDns` has accepted. All are made in place, and none makes it longer.
-import { skipName, skipQuestion, visitRecords } from "./dns.ts";
+// Changes to a DNS message that `readDns` has accepted.
+import { A, AAAA, CNAME, DNS_HEADER, QR, skipName, skipQuestion, visitRecords } from "./dns.ts";
 
+const NULL = 10;
 const OPT = 41;
 const SVCB = 64;
 const HTTPS = 65;
 const AA_AND_TC = 0x06;
 const AD = 0x20;
 const RA_AND_CD = 0x90;
+const RA = 0x80;
+const RCODE = 0x0f;
 const NXDOMAIN = 3;
+const ANY = 255;
+const POINTER = 0xc000;
+/** A record with the root as its owner, and no data. */
+const BARE_RECORD = 11;
+/** Short, so that a device soon follows a change of its group. */
+const REDIRECTION_TTL = 60;
+/** With these, an answer fits the 512 bytes that every client takes. */
+const MAX_REDIRECTED = 8;
+
+/** A host to answer with in place of the name that was asked for. */
+export interface Redirection {
+  host: string;
+  addresses: readonly Uint8Array[];
+}
 
 // RFC 9460, section 14.3.2.
 const KEY_MANDATORY = 0;
@@ -18,25 +35,77 @@ function countRecords(bytes: Buffer, start: number): number {
   return bytes.readUInt16BE(start + 6) + bytes.readUInt16BE(start + 8) + bytes.readUInt16BE(start + 10);
 }
 
+/** Without it, resolvers conclude that the server lacks EDNS. */
+function findOpt(bytes: Buffer, start: number, end: number): Buffer | undefined {
+  let opt: Buffer | undefined;
+  visitRecords(
+    bytes,
+    skipQuestion(bytes, start, end),
+    end,
+    countRecords(bytes, start),
+    (type, _data, dataEnd, record) => {
+      if (type === OPT && bytes[record] === 0) opt = bytes.subarray(record, dataEnd);
+    },
+  );
+  return opt;
+}
+
 /**
- * Makes the answer say NXDOMAIN, and returns its new end. It has no SOA record, so resolvers do not cache it
- * (RFC 2308, section 5). The OPT record stays: without it they conclude that the server lacks EDNS.
+ * Makes the message an answer without records, in place, and returns its new end. It says NXDOMAIN unless the name
+ * `exists`. It has no SOA record, so resolvers do not cache it (RFC 2308, section 5).
  */
-export function rewriteAsNxdomain(bytes: Buffer, start: number, end: number): number {
+export function rewriteAsNegative(bytes: Buffer, start: number, end: number, exists = false): number {
   const records = skipQuestion(bytes, start, end);
-  let opt = 0;
-  let optEnd = 0;
-  visitRecords(bytes, records, end, countRecords(bytes, start), (type, _data, dataEnd, record) => {
-    if (type === OPT && bytes[record] === 0) [opt, optEnd] = [record, dataEnd];
-  });
-  bytes[start + 2] &= ~AA_AND_TC;
-  bytes[start + 3] = (bytes[start + 3] & RA_AND_CD) | NXDOMAIN;
+  const opt = findOpt(bytes, start, end);
+  const available = bytes[start + 2] & QR ? 0 : RA;
+  bytes[start + 2] = (bytes[start + 2] & ~AA_AND_TC) | QR;
+  bytes[start + 3] = (bytes[start + 3] & RA_AND_CD) | available | (exists ? 0 : NXDOMAIN);
   bytes.fill(0, start + 6, start + 12);
-  if (optEnd === 0) return records;
+  if (!opt) return records;
   bytes[start + 11] = 1;
-  bytes[opt + 5] = 0; // The upper bits of the response code.
-  bytes.copyWithin(records, opt, optEnd);
-  return records + optEnd - opt;
+  opt[5] = 0; // The upper bits of the response code.
+  return records + opt.copy(bytes, records);
+}
+
+function formatRecord(owner: number | undefined, type: number, data: Uint8Array): Buffer {
+  const fields = Buffer.alloc(owner === undefined ? BARE_RECORD : BARE_RECORD + 1);
+  if (owner !== undefined) fields.writeUInt16BE(POINTER | owner);
+  const at = fields.length - 10;
+  fields.writeUInt32BE((type << 16) | 1, at);
+  fields.writeUInt32BE(REDIRECTION_TTL, at + 4);
+  fields.writeUInt16BE(data.length, at + 8);
+  return Buffer.concat([fields, data]);
+}
+
+/** Only a question whose answer could lead to an address is redirected, and only if the resolver has not refused it. */
+export function isRedirectable(bytes: Buffer, start: number, end: number): boolean {
+  const type = bytes.readUInt16BE(skipQuestion(bytes, start, end) - 4);
+  return (bytes[start + 3] & RCODE) === 0 && [A, AAAA, CNAME, HTTPS, SVCB, ANY].includes(type);
+}
+
+/**
+ * The answer with a CNAME to the host, and that host's addresses. Inside a TCP stream it must keep its length, and does
+ * with `keepsLength`: it then goes without the CNAME or some addresses if it must, and is filled up.
+ */
+export function buildRedirected(message: Buffer, { host, addresses }: Redirection, keepsLength: boolean): Buffer {
+  const head = Buffer.from(message.subarray(0, skipQuestion(message, 0, message.length)));
+  const type = head.readUInt16BE(head.length - 4);
+  const opt = findOpt(message, 0, message.length) ?? new Uint8Array(0);
+  const wanted = addresses.filter(({ length }) => type === (length === 4 ? A : AAAA)).slice(0, MAX_REDIRECTED);
+  const labels = host.split(".").map((label) => String.fromCharCode(label.length) + label);
+  const alias = formatRecord(DNS_HEADER, CNAME, Buffer.from(`${labels.join("")}\0`, "latin1"));
+  let records = [alias, ...wanted.map((address) => formatRecord(head.length + BARE_RECORD + 1, type, address))];
+  const findRoom = (): number =>
+    records.reduce((room, { length }) => room - length, message.length - head.length - opt.length);
+  if (keepsLength && findRoom() < 0) records = wanted.map((address) => formatRecord(DNS_HEADER, type, address));
+  while (keepsLength && findRoom() < 0) records.pop();
+  const room = keepsLength ? findRoom() : 0;
+  const filler = room >= BARE_RECORD ? [formatRecord(undefined, NULL, new Uint8Array(room - BARE_RECORD))] : [];
+  head[2] &= ~AA_AND_TC;
+  head[3] &= ~AD;
+  head.fill(0, 6, DNS_HEADER).writeUInt16BE(records.length, 6);
+  head[11] = filler.length + Number(opt.length > 0);
+  return Buffer.concat([head, ...records, ...filler, opt], keepsLength ? message.length : undefined);
 }
 
 function parameter(key: number, value: Uint8Array): Buffer {

@@ -3,19 +3,22 @@ import { escapeByte, isPlain, lowerCase, MAX_NAME } from "./name.ts";
 import { Expect, type Reading, Status } from "./reading.ts";
 
 export const DNS_PORT = 53;
-const DNS_HEADER = 12;
+export const DNS_HEADER = 12;
 /** A record's type, class, time to live and data length. */
 const RECORD_FIELDS = 10;
 
-const QR = 0x80;
+export const QR = 0x80;
 const OPCODE = 0x78;
-const CNAME = 5;
+export const A = 1;
+export const AAAA = 28;
+export const CNAME = 5;
 const DS = 43;
 const DNSKEY = 48;
 const MAX_LABEL = 63;
 const POINTER = 0xc0;
 const MAX_STEPS = 256;
 const MAX_ALIASES = 32;
+const MAX_ADDRESSES = 512;
 
 /** The offset after the name at `from`, or -1. */
 export function skipName(bytes: Buffer, from: number, end: number): number {
@@ -88,7 +91,10 @@ export function readDns(bytes: Buffer, start: number, end: number, reading: Read
   reading.asksForKeys = type === DS || type === DNSKEY;
   reading.answer = (bytes[start + 2] & QR) !== 0;
   if (reading.answer) {
-    visitRecords(bytes, records, end, bytes.readUInt16BE(start + 6), (recordType, data) => {
+    visitRecords(bytes, records, end, bytes.readUInt16BE(start + 6), (recordType, data, dataEnd) => {
+      const isAddress = dataEnd - data === (recordType === A ? 4 : recordType === AAAA ? 16 : -1);
+      if (isAddress && reading.wantsAddresses && reading.addresses.length < MAX_ADDRESSES)
+        reading.addresses.push({ address: bytes.subarray(data, dataEnd), ttl: bytes.readUInt32BE(data - 6) });
       const alias =
         recordType === CNAME && reading.aliases.length < MAX_ALIASES ? expandName(bytes, start, data, end) : "";
       if (alias !== "") reading.aliases.push(alias);

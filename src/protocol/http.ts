@@ -12,6 +12,9 @@ const MAX_METHOD = 64;
 /** A request names one host, or two with an absolute URI. Servers refuse one with more. */
 const MAX_NAMES = 8;
 
+/** Any token is read as a method. These are looked for where a request's start is in doubt. */
+export const METHODS = ["GET", "POST", "HEAD", "PUT", "DELETE", "OPTIONS", "PATCH", "CONNECT"];
+
 const TOKEN = new Uint8Array(256).map((_, byte) => Number(/[\w!#$%&'*+.^`|~-]/.test(String.fromCharCode(byte))));
 
 function isBlank(byte: number): boolean {
@@ -77,6 +80,7 @@ function readFields(
     if (lineEnd === end) return Status.more;
     if (isEmptyLine(bytes, at, lineEnd)) {
       const head = lineEnd + 1 - start;
+      reading.hasBody = chunked || bodyLength > 0;
       if (chunked && !tunnel) return reading.finish(head, Expect.chunk);
       // The server may refuse to switch protocols, so another request may still follow.
       return reading.finish(head + (tunnel ? 0 : bodyLength), upgrade ? Expect.anything : Expect.request);

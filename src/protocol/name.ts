@@ -11,6 +11,13 @@ export function lowerCase(byte: number): number {
   return byte >= 0x41 && byte <= 0x5a ? byte | 0x20 : byte;
 }
 
+/** FNV-1a, and never 0. */
+export function hashName(name: string): number {
+  let hash = 0x811c9dc5 | 0;
+  for (let index = 0; index < name.length; index++) hash = Math.imul(hash ^ name.charCodeAt(index), 0x01000193);
+  return hash || 1;
+}
+
 export function isPlain(byte: number): boolean {
   return byte > 0x20 && byte < 0x7f && byte !== BACKSLASH;
 }

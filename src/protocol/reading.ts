@@ -1,6 +1,16 @@
 export const PROTOCOLS = ["http", "tls", "quic", "dns"] as const;
 export type Protocol = (typeof PROTOCOLS)[number];
 
+/** What a verdict is about: one of those, or traffic that shows no name. */
+export const TRAFFIC_KINDS = [...PROTOCOLS, "tcp", "udp", "ip"] as const;
+export type TrafficKind = (typeof TRAFFIC_KINDS)[number];
+
+export interface Sighting {
+  protocol: TrafficKind;
+  /** The packet goes to the client. */
+  answer: boolean;
+}
+
 /** Every reader answers one of these. With `more` it may already have found names. */
 export const Status = { done: 0, more: 1, notMine: 2 } as const;
 export type Status = (typeof Status)[keyof typeof Status];
@@ -17,18 +27,24 @@ export class Reading {
   /** The message is a DNS answer, and `aliases` are its CNAME targets. */
   answer = false;
   readonly aliases: string[] = [];
+  /** Its A and AAAA records, if the reading `wantsAddresses`. They are views of the message. */
+  readonly addresses: { address: Uint8Array; ttl: number }[] = [];
+  wantsAddresses = false;
   /** The DNS question is for a DS or DNSKEY record. */
   asksForKeys = false;
   /** Bytes up to the next message, a body included; it may reach past the bytes given. */
   length = 0;
   next: Expect = Expect.opaque;
+  hasBody = false;
 
   begin(protocol: Protocol): void {
     this.protocol = protocol;
     this.answer = false;
     this.asksForKeys = false;
+    this.hasBody = false;
     this.names.length = 0;
     this.aliases.length = 0;
+    this.addresses.length = 0;
   }
 
   addName(name: string): void {

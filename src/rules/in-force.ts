@@ -1,27 +1,16 @@
 import { loadConfig, type Paths } from "../config/config.ts";
 import type { Config } from "../config/schema.ts";
-import { loadTimeZone } from "../config/zone.ts";
-import { describeError, UserError } from "../errors.ts";
-import { ListCompiler } from "../lists/compile.ts";
-import { acl } from "../lists/formats/acl.ts";
+import { UserError } from "../errors.ts";
 import { type LoadedList, loadListOrEmpty } from "../lists/load.ts";
-import { findSources } from "../lists/sources.ts";
-import type { Prefix } from "../packet/address.ts";
+import { describeUnknownService, loadCatalogue, type ServiceCatalogue } from "../lists/service-catalogue.ts";
+import { findCatalogueSources, findSources } from "../lists/sources.ts";
 import { createFingerprintKey, type FingerprintKey } from "../policy/fingerprint.ts";
-import type { RuleList } from "../policy/matcher.ts";
-import type { Conditions, Group, Rules } from "../policy/policy.ts";
-import { Effect, Scope } from "../policy/rule.ts";
-import { isInForce } from "../policy/schedule.ts";
-import type { TimeZone } from "../policy/timezone.ts";
-import { type Ban, bansStore } from "../state/ban-store.ts";
-import { namesStore, type OwnNames } from "../state/own-names.ts";
-import { isRunning, type Pause, pausesStore } from "../state/pauses.ts";
-import type { Store } from "../state/store.ts";
-
-/** What `check` and the log call the names that the owner has blocked or allowed by hand. */
-const OWN_LIST = "(own)";
-/** A change of the system's time zone counts after this long, or at the next reload. */
-const ZONE_LIFETIME = 60_000;
+import { type Conditions, plainConditions, type Rules } from "../policy/policy.ts";
+import { hasEnded } from "../state/own-names.ts";
+import { isRunning } from "../state/pauses.ts";
+import { GroupRules } from "./group-rules.ts";
+import { compileOwnLists, type OwnList } from "./own-lists.ts";
+import { readStoredState, type StoredState } from "./stored-state.ts";
 
 export interface RuleSources {
   paths: Paths;
@@ -31,75 +20,63 @@ export interface RuleSources {
   legacy?: boolean;
 }
 
-function compileOwnNames({ names }: OwnNames, key: FingerprintKey): RuleList {
-  const compiler = new ListCompiler(key, acl, { name: OWN_LIST, role: "owner" });
-  for (const { name, action } of names) {
-    compiler.line++;
-    compiler.domain(name, Scope.subtree, action === "block" ? Effect.block : Effect.exception);
-  }
-  return compiler.finish().list;
-}
-
-export function readGroups(config: Config): Group[] {
-  return Object.entries(config.groups).map(([name, { clients }]): Group => {
-    return {
-      name,
-      macs: clients.filter((client) => typeof client === "number"),
-      prefixes: clients.filter((client) => typeof client !== "number"),
-    };
-  });
-}
-
 /** Whether the rules may do without a file that cannot be read. */
 type Tolerates = (path: string) => boolean;
+
+/** What takes time to read. */
+interface Loaded {
+  config: Config;
+  catalogue: ServiceCatalogue;
+  lists: readonly LoadedList[];
+  key: FingerprintKey;
+}
+
+export function readGroupRules({ paths, legacy }: RuleSources, config: Config): GroupRules {
+  return new GroupRules(config, readStoredState(paths.stateDir, !legacy));
+}
 
 /** The config, the lists and the stored state, as they stood at one time. */
 export class RulesInForce {
   readonly options: RuleSources;
   readonly config: Config;
+  readonly catalogue: ServiceCatalogue;
   readonly lists: readonly LoadedList[];
-  readonly ownNames: OwnNames["names"];
-  readonly pauses: readonly Pause[];
-  readonly bans: readonly Ban[];
+  readonly ownLists: readonly OwnList[];
+  readonly groupRules: GroupRules;
+  readonly state: StoredState;
   /** By path, why a list or a file of state is left out. */
-  readonly unreadable = new Map<string, string>();
-  /** Its first list is the owner's; `lists` follow. */
+  readonly unreadable: Map<string, string>;
+  /** Its lists are `lists`, and then `ownLists`. */
   readonly rules: Rules;
-  private zone: { offsetAt: TimeZone; read: number } | undefined;
 
-  private constructor(
-    options: RuleSources,
-    config: Config,
-    lists: readonly LoadedList[],
-    key: FingerprintKey,
-    tolerates: Tolerates,
-  ) {
-    const leaveOut = (path: string, failure: string): void => {
-      if (!tolerates(path)) throw new UserError(failure);
-      this.unreadable.set(path, failure);
-    };
-    const read = <Content extends object>(open: (stateDir: string) => Store<Content>): Content => {
-      const store = open(options.paths.stateDir);
-      try {
-        if (!options.legacy) return store.read();
-      } catch (error) {
-        leaveOut(store.path, describeError(error));
-      }
-      return store.empty();
-    };
-    for (const { source, failure } of lists) if (failure) leaveOut(source.path, failure);
+  private constructor(options: RuleSources, { config, catalogue, lists, key }: Loaded, tolerates: Tolerates) {
+    const groupRules = readGroupRules(options, config);
+    const failed = lists.flatMap(({ source, failure }): [string, string][] =>
+      failure ? [[source.path, failure]] : [],
+    );
+    this.unreadable = new Map([...failed, ...groupRules.state.failures]);
+    for (const [path, failure] of this.unreadable) if (!tolerates(path)) throw new UserError(failure);
     this.options = options;
     this.config = config;
+    this.catalogue = catalogue;
     this.lists = lists;
-    this.ownNames = read(namesStore).names;
-    this.pauses = read(pausesStore).pauses;
-    this.bans = read(bansStore).bans;
-    const groups = readGroups(config);
-    const own = { list: compileOwnNames({ names: this.ownNames }, key), groups: 0 };
+    this.groupRules = groupRules;
+    this.state = groupRules.state;
+    // A rule for a group that has left the config is for nobody.
+    this.ownLists = compileOwnLists(this.state.own, catalogue, key).filter(
+      ({ group }) => group === undefined || Object.hasOwn(config.groups, group),
+    );
     this.rules = {
       key,
-      groups,
-      lists: [own, ...lists.map(({ list, source }) => ({ list, groups: this.maskOf(source.groups ?? []) }))],
+      groups: groupRules.groups,
+      lists: [
+        ...lists.map(({ list, source, addresses }) => ({
+          list,
+          groups: groupRules.maskOf(source.groups ?? []),
+          addresses: source.role === "allow" && addresses.length > 0 ? addresses : undefined,
+        })),
+        ...this.ownLists.map(({ list, group }) => ({ list, groups: groupRules.maskOf([group]) })),
+      ],
     };
   }
 
@@ -113,72 +90,95 @@ export class RulesInForce {
     }: { earlier?: RulesInForce; tolerates?: Tolerates } = {},
   ): Promise<RulesInForce> {
     const key = earlier?.rules.key ?? createFingerprintKey();
+    const catalogue = await loadCatalogue(config, findCatalogueSources(config, options.paths));
     const lists: LoadedList[] = [];
     for (const source of findSources(config, options.paths, options.files, options.legacy ? "acl" : undefined)) {
-      lists.push(await loadListOrEmpty(source, key, earlier?.lists));
+      // A catalogue may yet bring it, or may have dropped it. Without one, it is a slip.
+      const unknown = catalogue.sources.length === 0 && source.services?.find((id) => !catalogue.services.has(id));
+      if (unknown)
+        throw new UserError(
+          `${source.path}: lists.${source.name}.services: ${describeUnknownService(unknown, catalogue.services.keys())}`,
+        );
+      lists.push(await loadListOrEmpty(source, key, earlier?.lists, catalogue));
     }
-    return new RulesInForce(options, config, lists, key, tolerates);
+    return new RulesInForce(options, { config, catalogue, lists, key }, tolerates);
   }
 
   /** The same config and lists, with the stored state read again. */
   withFreshState(): RulesInForce {
-    return new RulesInForce(this.options, this.config, this.lists, this.rules.key, this.isLeftOut);
+    const { config, catalogue, lists, rules } = this;
+    return new RulesInForce(this.options, { config, catalogue, lists, key: rules.key }, this.isLeftOut);
   }
 
-  /** The same, with one list read again. The config and the other lists may be mid-edit. */
+  /** The same, with one list or catalogue read again. The config and the other lists may be mid-edit. */
   async withFreshList(path: string): Promise<RulesInForce> {
-    const { key } = this.rules;
+    const { config, rules } = this;
+    const sources = this.catalogue.sources.map(({ source }) => source);
+    const isCatalogue = sources.some((source) => source.path === path);
+    const catalogue = isCatalogue ? await loadCatalogue(config, sources) : this.catalogue;
     const lists = this.lists.map((list) =>
-      list.source.path === path ? loadListOrEmpty(list.source, key, this.lists) : list,
+      list.source.path === path || list.source.services
+        ? loadListOrEmpty(list.source, rules.key, this.lists, catalogue)
+        : list,
     );
-    return new RulesInForce(this.options, this.config, await Promise.all(lists), key, this.isLeftOut);
+    const loaded = { config, catalogue, lists: await Promise.all(lists), key: rules.key };
+    return new RulesInForce(this.options, loaded, this.isLeftOut);
   }
 
   private readonly isLeftOut: Tolerates = (path) => this.unreadable.has(path);
 
+  /** Those that the kernel is to refuse. */
   get hasAddresses(): boolean {
-    return this.lists.some(({ addresses }) => addresses.length > 0);
+    return this.lists.some(({ addresses, source }) => addresses.length > 0 && source.role === "block");
   }
 
   get ruleCount(): number {
-    return this.lists.reduce((sum, list) => sum + list.rules, this.ownNames.length);
+    const { names, services } = this.state.own;
+    return this.lists.reduce((sum, list) => sum + list.rules, names.length + services.length);
   }
 
   /** Each with the name of its list in front. */
   get warnings(): string[] {
-    const warnings = this.lists.flatMap(({ source, warnings }) =>
-      warnings.map((text) => `${source.subscription ? `list ${source.name}` : source.path}: ${text}`),
+    const { lists, catalogue, state } = this;
+    const ofLists = lists.flatMap(({ source, warnings }) =>
+      warnings.map(
+        (text) => `${source.subscription || source.services ? `list ${source.name}` : source.path}: ${text}`,
+      ),
     );
+    const lost = state.own.services.filter(({ name }) => !catalogue.services.has(name));
+    const isIdle = lists.length + this.ownLists.length + this.rules.groups.length + state.orders.length === 0;
     const none = `no list is enabled, so nothing is blocked. Name a list file, or add one to ${this.options.paths.config}.`;
-    return this.lists.length === 0 && this.ownNames.length === 0 ? [none] : warnings;
+    return [
+      ...(isIdle ? [none] : ofLists),
+      ...catalogue.warnings,
+      ...lost.map(
+        ({ name, action }) => `the service ${name} is ${action}ed by hand, but no catalogue has it any more.`,
+      ),
+      ...this.groupRules.warnings,
+    ];
   }
 
-  groupNames(mask: number): string[] {
-    return Object.keys(this.config.groups).filter((_, index) => mask & (1 << index));
-  }
-
-  conditionsAt(time: number, downloading: string[] = [], nameservers: Prefix[] = []): Conditions {
-    const pauses = this.pauses.filter((pause) => isRunning(pause, time));
-    const active = this.lists.map(({ source: { schedule } }) => {
-      if (schedule === undefined) return true;
-      if (!this.zone || performance.now() - this.zone.read > ZONE_LIFETIME)
-        this.zone = { offsetAt: loadTimeZone(), read: performance.now() };
-      return isInForce(this.config.schedules[schedule], time, this.zone.offsetAt);
-    });
-    const paused = pauses.some(({ group }) => group === undefined);
-    return {
-      active: [true, ...active],
-      paused,
-      pausedGroups: this.maskOf(pauses.map(({ group }) => group)),
-      downloading,
-      resolvers: [...this.config.filter.resolvers, ...nameservers],
-    };
-  }
-
-  private maskOf(names: readonly (string | undefined)[]): number {
-    return Object.keys(this.config.groups).reduce(
-      (mask, name, index) => (names.includes(name) ? mask | (1 << index) : mask),
-      0,
+  /** `surroundings` are those that follow from the network and the daemon. */
+  conditionsAt(time: number, surroundings: Partial<Conditions> = {}): Conditions {
+    const { groupRules } = this;
+    const all = groupRules.pausesAt(time);
+    const pauses = this.lists.map(({ source }) => groupRules.pausesAt(time, source.name));
+    const active = this.lists.map(
+      ({ source: { schedules } }, index) =>
+        !pauses[index].everyone && (!schedules || groupRules.findRunning(schedules, time) !== undefined),
     );
+    const ownActive = this.ownLists.map((own) =>
+      own.action === "block" ? !hasEnded(own, time) : isRunning(own, time),
+    );
+    return {
+      ...plainConditions(this.rules),
+      active: [...active, ...ownActive],
+      pausedFor: pauses.map(({ groups }) => groups),
+      paused: all.everyone,
+      pausedGroups: all.groups,
+      modes: groupRules.modesAt(time),
+      ...surroundings,
+      resolvers: [...this.config.filter.resolvers, ...(surroundings.resolvers ?? [])],
+    };
   }
 }

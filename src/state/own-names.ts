@@ -3,24 +3,51 @@ import * as v from "valibot";
 import { UserError } from "../errors.ts";
 import { parseAddress } from "../packet/address.ts";
 import { normaliseDomain, parseTypedName } from "../policy/domain.ts";
-import { Store } from "./store.ts";
+import { Store, Timestamp, toTimestamp } from "./store.ts";
 
 const MAX_NAMES = 100_000;
+/** Each end makes a list of its own, which every lookup goes through. */
+const MAX_ENDS = 100;
 
 const Name = v.pipe(
   v.string(),
   v.check((name) => normaliseDomain(name) === name, "it holds something that is not a name"),
 );
+const terms = {
+  action: v.picklist(["block", "allow"]),
+  group: v.optional(v.string()),
+  since: v.optional(Timestamp),
+  until: v.optional(Timestamp),
+};
+/** Version 1 has only `names`, and in them only `name` and `action`. */
 const Schema = v.object({
-  names: v.optional(v.array(v.object({ name: Name, action: v.picklist(["block", "allow"]) })), () => []),
+  names: v.optional(v.array(v.object({ name: Name, ...terms })), () => []),
+  services: v.optional(v.array(v.object({ name: v.string(), ...terms })), () => []),
 });
 
 export type OwnNames = v.InferOutput<typeof Schema>;
+/** Without a group it is for everyone, and without `until` for good. */
+export type OwnRule = OwnNames["names"][number];
 export type OwnAction = "block" | "allow" | "forget";
 
-/** What the owner has said with `block` and `allow`. Each entry covers the name and all below it. */
+export interface OwnChange {
+  action: OwnAction;
+  /** The texts are the ids of services. */
+  service?: boolean;
+  group?: string;
+  /** In milliseconds. */
+  duration?: number;
+  /** For `forget`: leave the lasting rule that a temporary one has covered. */
+  onlyTemporary?: boolean;
+}
+
+/** What the owner has said with `block` and `allow`. Each name covers all below it. */
 export function namesStore(stateDir: string): Store<OwnNames> {
-  return new Store(join(stateDir, "names.json"), Schema);
+  return new Store(join(stateDir, "names.json"), Schema, { version: 2 });
+}
+
+export function hasEnded({ until }: { until?: string }, time: number): boolean {
+  return until !== undefined && time >= Date.parse(until);
 }
 
 function parseOwnName(text: string): string {
@@ -30,25 +57,51 @@ function parseOwnName(text: string): string {
   if (!name) throw new UserError(`"${text}" is not a domain name.`);
   if (!name.includes(".") && !/^\*?\./.test(text)) {
     throw new UserError(
-      `"${text}" is a single word. Give a whole name, or write .${name} if you mean the top-level domain.`,
+      `"${text}" is a single word. Give a whole name, add --service for a service, or write .${name} for the top-level domain.`,
     );
   }
   return name;
 }
 
-/** Changes all of the names or none, and returns them as they are stored. */
-export function setOwnNames(stateDir: string, texts: readonly string[], action: OwnAction): Promise<string[]> {
-  const names = [...new Set(texts.map(parseOwnName))];
+function describeMissing(name: string, { group, service }: OwnChange, rules: readonly OwnRule[]): string {
+  const other = rules.find((rule) => rule.name === name);
+  if (other && other.group !== group) {
+    const flag = other.group === undefined ? "Leave --group out." : `Add --group ${other.group}.`;
+    return `${name} is ${other.action}ed by hand for ${other.group ?? "everyone"}, and not for ${group ?? "everyone"}. ${flag}`;
+  }
+  return `${name} was never blocked or allowed by hand.${service ? "" : ` "check ${name}" shows what decides on it.`}`;
+}
+
+/**
+ * Changes all of the names or none, and returns them as they are stored. A rule for a while leaves the lasting rule for
+ * that name in place, to hold again afterwards.
+ */
+export function setOwnNames(
+  stateDir: string,
+  texts: readonly string[],
+  change: OwnChange,
+  now: number,
+): Promise<string[]> {
+  const { action, service, group, duration } = change;
+  const names = [...new Set(service ? texts : texts.map(parseOwnName))];
+  const period = duration === undefined ? {} : { since: toTimestamp(now), until: toTimestamp(now + duration) };
+  const keepsLasting = duration !== undefined || change.onlyTemporary;
+  const kind = service ? "services" : "names";
   return namesStore(stateDir).update((content) => {
-    const missing = names.find((name) => action === "forget" && !content.names.some((entry) => entry.name === name));
-    if (missing)
-      throw new UserError(
-        `${missing} was never blocked or allowed by hand. "check ${missing}" shows what decides on it.`,
-      );
-    content.names = content.names.filter(({ name }) => !names.includes(name));
-    if (action !== "forget") content.names.push(...names.map((name) => ({ name, action })));
-    if (content.names.length > MAX_NAMES)
+    const running = content[kind].filter((rule) => !hasEnded(rule, now));
+    const isReplaced = (rule: OwnRule): boolean =>
+      names.includes(rule.name) && rule.group === group && !(keepsLasting && rule.until === undefined);
+    const replaced = running.filter(isReplaced);
+    const missing = names.find((name) => action === "forget" && !replaced.some((rule) => rule.name === name));
+    if (missing) throw new UserError(describeMissing(missing, change, running));
+    content[kind] = running.filter((rule) => !isReplaced(rule));
+    if (action !== "forget") content[kind].push(...names.map((name) => ({ name, action, group, ...period })));
+
+    const all = [...content.names, ...content.services].filter((rule) => !hasEnded(rule, now));
+    if (all.length > MAX_NAMES)
       throw new UserError(`at most ${MAX_NAMES} names can be stored by hand. Put them in a list.`);
+    if (new Set(all.flatMap(({ until }) => until ?? [])).size > MAX_ENDS)
+      throw new UserError(`${MAX_ENDS} rules for a while are running, which is the limit. Forget some.`);
     return names;
   });
 }

@@ -8,7 +8,7 @@ export const MAX_PASSWORD_LENGTH = 256;
 
 /** The page's password, as a bcrypt hash. Argon2's usual 64 MB would be more than the whole daemon. */
 export function passwordStore(stateDir: string): Store<{ hash?: string }> {
-  return new Store(join(stateDir, "password.json"), v.object({ hash: v.optional(v.string()) }), 0o600);
+  return new Store(join(stateDir, "password.json"), v.object({ hash: v.optional(v.string()) }), { mode: 0o600 });
 }
 
 export async function setPassword(stateDir: string, password: string): Promise<void> {

@@ -5,8 +5,6 @@ import * as v from "valibot";
 import { describeError, errorCode, UserError } from "../errors.ts";
 import { replaceFile, withLock } from "./files.ts";
 
-/** Of every file in the state directory. Raising it calls for a migration here, and a test of that. */
-const FORMAT_VERSION = 1;
 const LOCK_PATIENCE = 10_000;
 
 /** The file is there and readable, and what it holds makes no sense. */
@@ -17,9 +15,14 @@ export class Store<Content extends object> {
   readonly path: string;
   private readonly schema: v.GenericSchema<unknown, Content>;
   private readonly mode: number;
+  private readonly version: number;
 
-  /** `schema` turns `{}` into the content of a file that does not exist yet. */
-  constructor(path: string, schema: v.GenericSchema<unknown, Content>, mode = 0o644) {
+  /**
+   * `schema` turns `{}` into the content of a file that does not exist yet, and reads every earlier version too.
+   * `version` is raised when an earlier release would misread the file, with a fixture in test/fixtures/.
+   */
+  constructor(path: string, schema: v.GenericSchema<unknown, Content>, { mode = 0o644, version = 1 } = {}) {
+    this.version = version;
     this.path = path;
     this.schema = schema;
     this.mode = mode;
@@ -32,9 +35,9 @@ export class Store<Content extends object> {
   read(): Content {
     try {
       const document = JSON.parse(readFileSync(this.path, "utf8"));
-      if (document?.version > FORMAT_VERSION)
+      if (document?.version > this.version)
         throw new UserError(`${this.path} was written by a later release of blockdomains. Upgrade.`);
-      if (document?.version !== FORMAT_VERSION) throw new Error("it has no format version");
+      if (!(document?.version >= 1)) throw new Error("it has no format version");
       return v.parse(this.schema, document);
     } catch (error) {
       if (errorCode(error) === "ENOENT") return this.empty();
@@ -63,7 +66,7 @@ export class Store<Content extends object> {
       const before = JSON.stringify(content);
       const result = change(content);
       if (JSON.stringify(content) === before) return result;
-      const text = `${JSON.stringify({ version: FORMAT_VERSION, ...content }, null, 1)}\n`;
+      const text = `${JSON.stringify({ version: this.version, ...content }, null, 1)}\n`;
       await replaceFile(this.path, (temporary) => writeFile(temporary, text, { mode: this.mode }));
       return result;
     });

@@ -1,15 +1,14 @@
 import { type LoggedPacket, PacketLog } from "../../ffi/index.ts";
 import { Packet } from "../packet/packet.ts";
-import { noteOrigin, SOCKET_BUFFER, type Source, type SourceOptions } from "./source.ts";
+import { loadPacket, SOCKET_BUFFER, type Source, type SourceOptions } from "./source.ts";
 import { changeFor, StateWriter, tupleOf } from "./state-writer.ts";
 
 /** For observing. A copy takes no verdict, so all there is to do is to let go of a connection that has named its host. */
-export function openLog({ number, firewall, wakeFd, inspect, onError }: SourceOptions): Source {
+export function openLog({ number, firewall, wakeFd, inspect, needsOrigin, onError }: SourceOptions): Source {
   const packet = new Packet();
   const writer = firewall && new StateWriter(firewall.bits);
   const handle = (logged: LoggedPacket): void => {
-    noteOrigin(packet, logged);
-    const change = changeFor(inspect(packet, logged.buffer, logged.offset, logged.offset + logged.length), packet);
+    const change = changeFor(inspect(packet, loadPacket(packet, logged, needsOrigin())), packet);
     if (change !== undefined) writer?.write(writer.locate(tupleOf(packet)), change);
   };
   return {

@@ -1,4 +1,6 @@
 // Between the main thread and a packet worker. The worker answers each request with one reply.
+import type { Mapping } from "../../ffi/mapped-memory.ts";
+import type { SharedTables } from "../flow/judge.ts";
 import type { InspectorOptions } from "../flow/outcome.ts";
 import type { Conditions, Rules } from "../policy/policy.ts";
 import type { RuleFacts } from "./source.ts";
@@ -18,14 +20,17 @@ export interface WorkerSetup extends PoolSetup {
   /** How many requests have been posted. The worker leaves its loop when that is more than it has had. */
   posted: Int32Array;
   wakeFd: number;
-  macs: SharedArrayBuffer;
-  aliases: SharedArrayBuffer;
+  tables: SharedTables;
+  /** Its queue is that of the groups which may reach only what is allowed. */
+  confines: boolean;
 }
 
 export interface WorkerState {
   rules: Rules;
   conditions: Conditions;
   inspection: InspectorOptions;
+  /** The table of names and addresses, once some group has needed it. */
+  answers: Mapping | undefined;
   /** Undefined when the rules that feed the queue are the owner's. */
   firewall: RuleFacts | undefined;
 }

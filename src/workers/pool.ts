@@ -3,9 +3,9 @@ import { UserError } from "../errors.ts";
 import { createRingMemory, EventRing, type VerdictEvent } from "../events/event-ring.ts";
 import { log } from "../events/system-log.ts";
 import { createAliasMemory } from "../flow/alias-table.ts";
+import { createAskerMemory } from "../flow/asker-table.ts";
 import { Counter, createCounters } from "../flow/counters.ts";
-import { createMacMemory } from "../flow/mac-table.ts";
-import type { PoolSetup, WorkerReply, WorkerRequest, WorkerState } from "./messages.ts";
+import type { PoolSetup, WorkerReply, WorkerRequest, WorkerSetup, WorkerState } from "./messages.ts";
 
 /** Checks, a second apart, without a turn of the loop. They are counted, not timed: we may have been stopped too. */
 const MAX_STALLED_CHECKS = 3;
@@ -13,7 +13,23 @@ const MAX_STARTING_CHECKS = 30;
 const MAX_FAILED_STARTS = 5;
 
 let workersMade = 0;
-const [macs, aliases] = [createMacMemory(), createAliasMemory()];
+const tables = {
+  macs: createAskerMemory(),
+  users: createAskerMemory(),
+  aliases: createAliasMemory(),
+  forwarded: createAliasMemory(),
+};
+
+/** What one queue's worker is started with. */
+type QueueSetup = PoolSetup & Pick<WorkerSetup, "number" | "confines">;
+
+interface Slot {
+  thread: WorkerThread;
+  setup: QueueSetup;
+  counters: Float64Array;
+  wakeFd: number;
+  failedStarts: number;
+}
 
 /** The main thread's side of one worker. */
 class WorkerThread {
@@ -50,11 +66,11 @@ class WorkerThread {
     return this.death === undefined && this.fd >= 0 && this.stalledChecks < 2;
   }
 
-  start(number: number, setup: PoolSetup, state: WorkerState): Promise<void> {
+  start(setup: QueueSetup, state: WorkerState): Promise<void> {
     const { counters, memory: ring, posted, wakeFd } = this;
     return this.send({
       type: "start",
-      setup: { ...setup, number, counters, ring, posted, wakeFd, macs, aliases },
+      setup: { ...setup, counters, ring, posted, wakeFd, tables },
       ...state,
     });
   }
@@ -107,19 +123,14 @@ export class WorkerPool {
   restarts = 0;
   /** Called once when `readEvents` has something new to give. */
   onEvents = (): void => {};
-  private readonly slots: { thread: WorkerThread; counters: Float64Array; wakeFd: number; failedStarts: number }[];
-  private readonly firstQueue: number;
-  private readonly setup: PoolSetup;
+  private readonly slots: Slot[];
   private state: WorkerState | undefined;
 
   /** The threads begin to load at once, but bind nothing before `start`. */
   constructor(firstQueue: number, size: number, setup: PoolSetup) {
-    this.firstQueue = firstQueue;
-    this.setup = setup;
-    this.slots = Array.from({ length: size }, () => {
-      const [counters, wakeFd] = [createCounters(), createWakeFd()];
-      return { thread: new WorkerThread(counters, wakeFd, () => this.onEvents()), counters, wakeFd, failedStarts: 0 };
-    });
+    this.slots = Array.from({ length: size }, (_, index) =>
+      this.createSlot({ ...setup, number: firstQueue + index, confines: false }),
+    );
   }
 
   get isWorking(): boolean {
@@ -128,7 +139,21 @@ export class WorkerPool {
 
   async start(state: WorkerState): Promise<void> {
     this.state = state;
-    await Promise.all(this.slots.map(({ thread }, index) => thread.start(this.firstQueue + index, this.setup, state)));
+    await Promise.all(this.slots.map(({ thread, setup }) => thread.start(setup, state)));
+  }
+
+  /** After `start`: adds the worker for the confined groups, unless there is one. What it cannot judge is dropped. */
+  async confine(queue: number): Promise<void> {
+    if (this.slots.some(({ setup }) => setup.confines)) return;
+    const slot = this.createSlot({
+      number: queue,
+      confines: true,
+      failClosed: true,
+      observe: false,
+      watchdog: undefined,
+    });
+    this.slots.push(slot);
+    await slot.thread.start(slot.setup, this.state as WorkerState).catch(() => {}); // The next check sees a failure.
   }
 
   /** When this resolves, every packet is judged by the new state. A worker that dies meanwhile is restarted with it. */
@@ -157,19 +182,30 @@ export class WorkerPool {
 
   /** To be called every second. Throws when a worker cannot be brought back. */
   check(): void {
-    for (const [index, slot] of this.slots.entries()) {
+    for (const slot of this.slots) {
       slot.thread.check();
       const { death } = slot.thread;
       if (death === undefined) continue;
       if (++slot.failedStarts > MAX_FAILED_STARTS) throw new UserError(`a packet worker cannot be restarted: ${death}`);
-      log.error(`replacing the worker of queue ${this.firstQueue + index}: ${death}`);
+      log.error(`replacing the worker of queue ${slot.setup.number}: ${death}`);
       this.restarts++;
       slot.thread = new WorkerThread(slot.counters, slot.wakeFd, () => this.onEvents());
       const recovered = (): void => {
         slot.failedStarts = 0;
       };
-      slot.thread.start(this.firstQueue + index, this.setup, this.state as WorkerState).then(recovered, () => {}); // The next check sees a failure.
+      slot.thread.start(slot.setup, this.state as WorkerState).then(recovered, () => {}); // The next check sees a failure.
     }
+  }
+
+  private createSlot(setup: QueueSetup): Slot {
+    const [counters, wakeFd] = [createCounters(), createWakeFd()];
+    return {
+      thread: new WorkerThread(counters, wakeFd, () => this.onEvents()),
+      setup,
+      counters,
+      wakeFd,
+      failedStarts: 0,
+    };
   }
 
   terminate(): void {

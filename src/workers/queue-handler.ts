@@ -1,12 +1,12 @@
 import { Queue, type QueuedPacket, Verdict } from "../../ffi/index.ts";
 import { REFUSED_MARK } from "../firewall/state-bits.ts";
 import { Outcome } from "../flow/outcome.ts";
-import { decodePacket, Packet, SYN, TCP, UDP } from "../packet/packet.ts";
+import { Packet, RST, SYN, TCP, UDP } from "../packet/packet.ts";
 import { buildResetOnward } from "../packet/refusals.ts";
 import { DNS_PORT, hasDnsPort } from "../protocol/dns.ts";
 import { findQuicVersion } from "../protocol/quic-versions.ts";
 import { Refuser } from "./refuser.ts";
-import { noteOrigin, type RuleFacts, SOCKET_BUFFER, type Source, type SourceOptions } from "./source.ts";
+import { loadPacket, type RuleFacts, SOCKET_BUFFER, type Source, type SourceOptions } from "./source.ts";
 import { Change, changeFor, StateWriter, tupleOf } from "./state-writer.ts";
 
 /** More than the socket can hold: what overflows the socket leaves a gap in the ids, and so can be counted. */
@@ -24,6 +24,7 @@ function bindQueue(
 ): Queue {
   return new Queue(number, handle, {
     gso: true,
+    uid: true,
     failOpen: !failClosed,
     maxLength: QUEUE_LENGTH,
     socketBuffer: SOCKET_BUFFER,
@@ -38,11 +39,9 @@ function bindQueue(
 function openForOwnersRules(options: SourceOptions): Source {
   const packet = new Packet();
   const handle = (queued: QueuedPacket): void => {
-    const { buffer, offset, length } = queued;
-    if (decodePacket(packet, buffer, offset, offset + length) && hasDnsPort(packet) && queued.isOffloaded)
-      return queued.segment();
-    noteOrigin(packet, queued);
-    const outcome = options.inspect(packet, buffer, offset, offset + length);
+    const isReadable = loadPacket(packet, queued, options.needsOrigin());
+    if (isReadable && hasDnsPort(packet) && queued.isOffloaded) return queued.segment();
+    const outcome = options.inspect(packet, isReadable);
     if (outcome === Outcome.reset && packet.sourcePort === DNS_PORT && packet.fragment < 0)
       queued.accept(undefined, buildResetOnward(packet, tupleOf(packet)));
     else if (outcome === Outcome.block || outcome === Outcome.reset) queued.drop();
@@ -57,12 +56,12 @@ class QueueHandler implements Source {
   private readonly packet = new Packet();
   private readonly refuser = new Refuser();
   private readonly writer: StateWriter;
-  private readonly inspect: SourceOptions["inspect"];
+  private readonly options: SourceOptions;
   private firewall: RuleFacts;
 
   constructor(options: SourceOptions, firewall: RuleFacts) {
     this.firewall = firewall;
-    this.inspect = options.inspect;
+    this.options = options;
     this.writer = new StateWriter(firewall.bits);
     this.socket = bindQueue(
       options,
@@ -81,21 +80,24 @@ class QueueHandler implements Source {
   }
 
   private handle(queued: QueuedPacket): void {
-    const { packet } = this;
-    const { buffer, offset, length } = queued;
+    const { packet, options } = this;
     const isRefused = queued.mark === REFUSED_MARK;
-    if (!decodePacket(packet, buffer, offset, offset + length)) return isRefused ? queued.drop() : queued.accept();
-    noteOrigin(packet, queued);
+    if (!loadPacket(packet, queued, options.needsOrigin())) {
+      const isUnjudged = isRefused || (options.confines && packet.addressSize === 0);
+      return isUnjudged || options.inspect(packet, false) === Outcome.block ? queued.drop() : queued.accept();
+    }
     packet.link = queued.returnInterface;
     if (isRefused) return this.refuse(queued);
 
     // One offloaded packet may hold several DNS answers, and the kernel cannot shorten it.
     const mayBeDns =
-      hasDnsPort(packet) || (packet.protocol === UDP && !findQuicVersion(buffer, packet.payload, packet.end));
+      hasDnsPort(packet) || (packet.protocol === UDP && !findQuicVersion(packet.bytes, packet.payload, packet.end));
     if (mayBeDns && queued.isOffloaded) return queued.segment();
     if (packet.protocol === TCP) this.refuser.noteMptcpKeys(packet);
 
-    const outcome = this.isVisitors(queued) ? Outcome.release : this.inspect(packet, buffer, offset, offset + length);
+    const outcome = !options.confines && this.isVisitors(queued) ? Outcome.release : options.inspect(packet, true);
+    if (outcome === Outcome.answer)
+      return this.refuser.answerQuery(queued, packet, this.writer.locate(tupleOf(packet), false));
     if (outcome === Outcome.reset || (outcome === Outcome.block && this.firewall.rejects)) return this.refuse(queued);
     if (outcome === Outcome.block) return this.drop(queued);
     const change = changeFor(outcome, packet);
@@ -120,11 +122,13 @@ class QueueHandler implements Source {
   private refuse(queued: QueuedPacket): void {
     const { packet, writer, refuser } = this;
     if (packet.protocol === UDP) return refuser.refuseDatagram(queued, packet, this.keepFromFlowtable());
+    if (packet.flags & RST) return queued.drop();
     if (queued.isOffloaded) return queued.segment(); // As one short reset, the kernel would drop it.
     const isSyn = (packet.flags & SYN) !== 0;
     const connection = writer.locate(tupleOf(packet), !isSyn);
     if (!isSyn) writer.write(connection, Change.closed);
-    refuser.refuseSegment(queued, packet, connection);
+    // Not even a reset goes to a server that a confined client has no connection with.
+    refuser.refuseSegment(queued, packet, connection, !isSyn && (connection !== undefined || !this.options.confines));
   }
 
   /**

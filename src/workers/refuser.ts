@@ -3,8 +3,14 @@ import { type Connection, invertTuple, type Tuple } from "../../ffi/conntrack-me
 import type { QueuedPacket } from "../../ffi/index.ts";
 import { Injector } from "../../ffi/injector.ts";
 import { buildFastClose, type MptcpKeys, readMptcpKeys } from "../packet/mptcp.ts";
-import { type Packet, SYN } from "../packet/packet.ts";
-import { buildPortUnreachable, buildResetBack, buildResetOnward, turnIntoKeepAlive } from "../packet/refusals.ts";
+import type { Packet } from "../packet/packet.ts";
+import {
+  buildDatagram,
+  buildPortUnreachable,
+  buildResetBack,
+  buildResetOnward,
+  turnIntoKeepAlive,
+} from "../packet/refusals.ts";
 import { tupleOf } from "./state-writer.ts";
 
 /** Directions of Multipath TCP connections whose keys are kept, and of connections that are being reset. */
@@ -50,7 +56,14 @@ export class Refuser {
     queued.drop();
   }
 
-  refuseSegment(queued: QueuedPacket, packet: Packet, connection: Connection | undefined): void {
+  /** The packet's payload has been turned into the answer. */
+  answerQuery(queued: QueuedPacket, packet: Packet, connection: Connection | undefined): void {
+    const answer = packet.bytes.subarray(packet.payload, packet.end);
+    this.sendBack(packet, buildDatagram(invertTuple(this.findArrival(packet, connection)), answer));
+    queued.drop();
+  }
+
+  refuseSegment(queued: QueuedPacket, packet: Packet, connection: Connection | undefined, tellsServer: boolean): void {
     const seen = tupleOf(packet);
     const flow = keyOf(seen);
     const keys = this.mptcpKeys.get(flow);
@@ -60,7 +73,7 @@ export class Refuser {
       keys && buildFastClose(keys.sender),
     );
     const isSure = this.sendBack(packet, back) && connection !== undefined && !packet.sent;
-    if (packet.flags & SYN) return queued.drop();
+    if (!tellsServer) return queued.drop();
 
     // Where the reset may not reach the sender, as under wg-quick, a keep-alive goes on instead. Its answer is refused
     // in turn, and so becomes the sender's reset. Taking turns mends either kind of loss when the sender tries again.

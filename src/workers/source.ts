@@ -1,7 +1,8 @@
 import { Hook, type LoggedPacket, type PacketLog, type Queue, type QueuedPacket } from "../../ffi/index.ts";
 import type { StateBits } from "../firewall/state-bits.ts";
 import type { Outcome } from "../flow/outcome.ts";
-import type { Packet } from "../packet/packet.ts";
+import { decodePacket, type Packet } from "../packet/packet.ts";
+import { NO_USER } from "../policy/groups.ts";
 
 /** The kernel doubles it. It holds some 8,000 small packets. */
 export const SOCKET_BUFFER = 4 * 1024 * 1024;
@@ -21,7 +22,11 @@ export interface SourceOptions {
   /** Undefined when the rules that feed us are the owner's. */
   firewall: RuleFacts | undefined;
   wakeFd: number;
-  inspect(packet: Packet, bytes: Buffer, start: number, end: number): Outcome;
+  confines: boolean;
+  /** `isReadable` is what `decodePacket` has said. */
+  inspect(packet: Packet, isReadable: boolean): Outcome;
+  /** Whether a packet's interfaces and user matter. */
+  needsOrigin(): boolean;
   onError(error: unknown): void;
 }
 
@@ -33,8 +38,15 @@ export interface Source {
   update(firewall: RuleFacts): void;
 }
 
-export function noteOrigin(packet: Packet, { hook, hardwareAddress }: QueuedPacket | LoggedPacket): void {
-  packet.mac = hardwareAddress;
+/** Decodes the packet, and notes what the kernel says of it. Returns whether it is TCP or UDP that can be read. */
+export function loadPacket(packet: Packet, from: QueuedPacket | LoggedPacket, needsOrigin: boolean): boolean {
+  const { hook, buffer, offset, length } = from;
+  const interfaces = needsOrigin ? from.interfaces : undefined;
+  packet.mac = from.hardwareAddress;
   packet.sent = hook === Hook.output;
   packet.received = hook === Hook.input;
+  packet.input = interfaces?.input ?? 0;
+  packet.output = interfaces?.output ?? 0;
+  packet.uid = needsOrigin && packet.sent ? from.uid : NO_USER;
+  return decodePacket(packet, buffer, offset, offset + length);
 }

@@ -1,11 +1,11 @@
 // The packet worker. It blocks in the kernel, and visits its event loop only to take a request.
+import { view } from "../../ffi/mapped-memory.ts";
 import { clearWake } from "../../ffi/process.ts";
 import { EventRing } from "../events/event-ring.ts";
-import { AliasTable } from "../flow/alias-table.ts";
+import { AnswerTable } from "../flow/answer-table.ts";
 import { Counter } from "../flow/counters.ts";
 import { Inspector } from "../flow/inspector.ts";
-import { NameJudge, type Report } from "../flow/judge.ts";
-import { MacTable } from "../flow/mac-table.ts";
+import { PacketJudge, type Report } from "../flow/judge.ts";
 import { Policy } from "../policy/policy.ts";
 import { openLog } from "./log-handler.ts";
 import type { WorkerReply, WorkerRequest, WorkerSetup, WorkerState } from "./messages.ts";
@@ -34,14 +34,16 @@ class PacketLoop {
   readonly source: Source;
   private readonly ring: EventRing;
   private readonly setup: WorkerSetup;
-  private readonly judge: NameJudge;
+  private readonly judge: PacketJudge;
+  private policy: Policy;
+  private answers: AnswerTable | undefined;
   private inspector: Inspector;
   private now = performance.now();
   private nextFeed = 0;
   private nextError = 0;
   private nextCollection = COLLECTION_INTERVAL;
 
-  constructor(setup: WorkerSetup, { rules, conditions, inspection, firewall }: WorkerState) {
+  constructor(setup: WorkerSetup, { rules, conditions, inspection, firewall, answers }: WorkerState) {
     const { counters } = setup;
     const ring = new EventRing(setup.ring);
     const report: Report = (name, decision, client, packet, reading) => {
@@ -49,28 +51,26 @@ class PacketLoop {
     };
     this.setup = setup;
     this.ring = ring;
-    this.judge = new NameJudge(
-      new Policy(rules, conditions),
-      report,
-      counters,
-      firewall !== undefined,
-      new MacTable(setup.macs),
-      new AliasTable(setup.aliases),
-    );
-    this.inspector = new Inspector(this.judge.judge, inspection, counters);
+    this.policy = new Policy(rules, conditions);
+    this.judge = new PacketJudge(this.policy, report, counters, { ...setup, byAnswer: firewall !== undefined });
+    this.inspector = new Inspector(this.judge, inspection, counters);
     this.source = (setup.observe ? openLog : openQueue)({
       ...setup,
       firewall,
-      inspect: (packet, bytes, start, end) => this.inspector.inspect(packet, bytes, start, end, this.now),
+      inspect: (packet, isReadable) => this.inspector.inspectDecoded(packet, isReadable, this.now),
+      needsOrigin: () => this.policy.hasOriginGroups,
       onError: (error) => this.reportError(error),
     });
+    this.update({ answers });
   }
 
-  update({ rules, conditions, inspection, firewall }: Partial<WorkerState>): void {
-    const { policy } = this.judge;
-    this.judge.policy = new Policy(rules ?? policy.rules, conditions ?? policy.conditions, policy.matcher);
+  update({ rules, conditions, inspection, firewall, answers }: Partial<WorkerState>): void {
+    const { policy } = this;
+    this.policy = new Policy(rules ?? policy.rules, conditions ?? policy.conditions, policy.matcher);
+    if (answers) this.answers = new AnswerTable(view(answers));
+    this.judge.update(this.policy, this.answers);
     if (firewall) this.source.update(firewall);
-    if (inspection) this.inspector = new Inspector(this.judge.judge, inspection, this.setup.counters);
+    if (inspection) this.inspector = new Inspector(this.judge, inspection, this.setup.counters);
   }
 
   cut(keys: readonly Int32Array[]): void {

@@ -131,7 +131,7 @@ describeWith(["binary"], "commands that need no daemon", () => {
 
   test.each([
     ["{", "Mend it"],
-    ['{"version":2}', "later release"],
+    ['{"version":3}', "later release"],
     ['{"version":1,"names":[{"name":"x y","action":"block"}]}', "not a name"],
   ])("the state %j is reported, and not overwritten", async (text, cause) => {
     using files = new Scratch({ "state/names.json": text });
@@ -163,7 +163,7 @@ describeWith(["binary"], "commands that need no daemon", () => {
     [["check", "a.example", "--list"], "--list needs a value"],
     [["check"], "check needs NAME"],
     [["check", "a.example", "--at", "2026-02-30"], "must be a time"],
-    [["check", "a.example", "--client", "phone"], "neither an IP address nor a MAC"],
+    [["check", "a.example", "--client", "phone"], "is no group, device name"],
     [["status", "now"], 'what to do with "now"'],
     [["block", "youtube"], "single word"],
     [["block", "192.0.2.1"], 'Use "ban"'],

@@ -33,7 +33,7 @@ function subscribe(answer) {
 test("a copy is fetched again when the clock jumps past its age, and not for a small step", async () => {
   using list = subscribe(() => new Response("ads.example\n"));
   await updateSubscription(list.source, { beforeHost: async () => {} });
-  list.updater.setLists([{ source: list.source, modified: 1 }]);
+  list.updater.setLists([{ source: list.source, hasCopy: true }]);
   setSystemTime(Date.now() + DAY / 24);
   expect(await list.check()).toBe(1);
   setSystemTime(Date.now() + 30 * DAY);
@@ -45,7 +45,7 @@ test.each([
   ["still waits for Retry-After", { "retry-after": "3600" }, 1],
 ])("after a jump, a download that has failed %s", async (_title, headers, requests) => {
   using list = subscribe(() => new Response("", { status: 503, headers }));
-  list.updater.setLists([{ source: list.source }]);
+  list.updater.setLists([{ source: list.source, hasCopy: false }]);
   expect([await list.check(), await list.check()]).toEqual([1, 1]);
   setSystemTime(Date.now() + 30 * DAY);
   expect(await list.check()).toBe(requests);

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { Lab, SERVER } from "../lab/lab.ts";
-import { ALLOWED, BLOCKED, startWeb, visit } from "../lab/servers.ts";
+import { ALLOWED, answer, BLOCKED, startWeb, visit } from "../lab/servers.ts";
 import { LAB, useLab } from "../lab/suite.ts";
 import { describeWith } from "../support/needs.ts";
 import { BINARY } from "../support/programs.ts";
@@ -54,6 +54,7 @@ describeWith(LAB, "firewall rules", () => {
     const { near, far } = await suite.lab.pair();
     near.send(tlsHello(ALLOWED));
     await far.receive();
+    await answer({ near, far });
     await filter.stop("SIGKILL");
     expect(await suite.client.socket("tcp", SERVER[4]).connect(SERVER[4], 443, 300)).toBe("TIMEOUT");
     near.send(bytes("more"));

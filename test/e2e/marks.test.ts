@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { chmodSync } from "node:fs";
 import { FAR, SERVER, UPLINK } from "../lab/lab.ts";
-import { ALLOWED, BLOCKED, startWeb, visit } from "../lab/servers.ts";
+import { ALLOWED, answer, BLOCKED, startWeb, visit } from "../lab/servers.ts";
 import { Stream } from "../lab/stream.ts";
 import { LAB, STATES, useLab } from "../lab/suite.ts";
 import { describeWith } from "../support/needs.ts";
@@ -48,6 +48,7 @@ describeWith(LAB, "marks are the owner's", () => {
       const prepare = (socket) => socket.set("mark", mark);
       const tcp = await suite.lab.pair(suite.router, { prepare });
       await expectDelivery(tcp, tlsHello(ALLOWED));
+      await answer(tcp);
       expect(await suite.router.countQueued(() => expectDelivery(tcp, bytes("more")))).toBe(0);
 
       const udp = {
@@ -128,7 +129,9 @@ describeWith(LAB, "marks are the owner's", () => {
     await expectDelivery(allowed, tlsHello(ALLOWED));
     await until(
       "it to be let go",
-      async () => (await suite.router.countQueued(() => expectDelivery(allowed, bytes("more")))) === 0,
+      async () =>
+        (await suite.router.countQueued(() => answer(allowed).then(() => expectDelivery(allowed, bytes("more"))))) ===
+        0,
     );
     const { near, far } = await suite.lab.pair(suite.client, { via });
     near.send(tlsHello(BLOCKED));

@@ -206,6 +206,9 @@ describeWith([...LAB, "dig", "dnsmasq"], "rules by device and time", () => {
       await filter.says(new RegExp(`would block ${protocol} blocked\\.example`));
     await filter.says(/would block http allowed\.example from 192\.0\.2\.130: 198\.51\.100\.3 in addresses/);
 
+    for (let count = 0; count < 2; count++) await streams[0].step(); // The state was set after the server's first answer.
+    await dig(suite.other, `last.${BLOCKED}`);
+    await filter.says(/would block dns last\./);
     const { packets } = await filter.status();
     for (let count = 0; count < 20; count++) await streams[0].step();
     expect(await filter.status()).toMatchObject({ state: "observing", filtering: false, packets, overflows: 0 });

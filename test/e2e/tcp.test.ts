@@ -1,6 +1,6 @@
 import { describe, expect, test } from "bun:test";
 import { ROUTER, SERVER } from "../lab/lab.ts";
-import { ALLOWED, BLOCKED, startWeb, visit } from "../lab/servers.ts";
+import { ALLOWED, answer, BLOCKED, startWeb, visit } from "../lab/servers.ts";
 import { LAB, useLab } from "../lab/suite.ts";
 import { describeWith } from "../support/needs.ts";
 import { bytes, clientHello, httpRequest, split, tcpPacket, tlsHello, tlsRecords } from "../support/wire.ts";
@@ -46,6 +46,7 @@ describeWith(LAB, "HTTP and TLS", () => {
       const hello = tlsHello(ALLOWED);
       near.send(hello);
       expect(await far.gather(hello.length)).toEqual(hello);
+      await answer({ near, far });
       const upload = async () =>
         expect((await Promise.all([near.sendAll(Buffer.alloc(4_000_000)), far.gather(4_000_000)]))[1].length).toBe(
           4_000_000,

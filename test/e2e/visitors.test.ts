@@ -136,7 +136,8 @@ for (const [state, config] of STATES) {
           expect([await near.receive(), await proxy.receive()]).toEqual(["ECONNRESET", "ECONNRESET"]);
         else {
           expect(await proxy.receive()).toEqual(tlsHello(name));
-          const more = () => near.send(bytes("more")) && proxy.receive();
+          const more = async () =>
+            proxy.send(bytes("answer")) && (await near.receive()) && near.send(bytes("more")) && proxy.receive();
           await until("it to be let go", async () => (await suite.router.countQueued(more)) === 0);
         }
       }

@@ -7,6 +7,7 @@ import { hasRandomNat } from "../../src/firewall/rulesets.ts";
 import { LABEL_BITS, markBits } from "../../src/firewall/state-bits.ts";
 import { chooseState, findLeftoverBits, NO_LABELS } from "../../src/firewall/state-choice.ts";
 import { parsePrefix } from "../../src/packet/address.ts";
+import { joinMembers } from "../../src/policy/groups.ts";
 
 const ROUTER = {
   queue: 99,
@@ -17,6 +18,8 @@ const ROUTER = {
   quic: true,
   dns: true,
   dnsQueries: false,
+  localDnsQueries: false,
+  restrictions: {},
   outside: {
     links: [],
     uplinks: { ipv4: ["wan"], ipv6: ["wan"] },
@@ -38,6 +41,24 @@ const PLANS = {
     outside: { links: ["ppp*"], uplinks: { ipv4: [], ipv6: [] }, subnets: [] },
     promiscuousBridges: ["br0"],
     bits: markBits(),
+  },
+  // Someone in every state that a group can be in.
+  groups: {
+    ...ROUTER,
+    dnsQueries: true,
+    localDnsQueries: true,
+    promiscuousBridges: ["docker0"],
+    restrictions: {
+      offline: {
+        members: joinMembers([{ macs: [0x020000000007] }]),
+        known: joinMembers([{ macs: [0x020000000001], prefixes: [parsePrefix("192.0.2.53")] }]),
+        exempt: joinMembers([{ macs: [0x020000000009] }]),
+        addresses: ["192.0.2.2", "2001:db8:1::2"].map(parsePrefix),
+        spared: [parsePrefix("192.0.2.9")],
+      },
+      confined: { members: joinMembers([{ links: ["docker0", "br-*"], uids: [999] }]), queue: 100 },
+      examined: { members: joinMembers([{ prefixes: [parsePrefix("192.0.2.64/28")] }]) },
+    },
   },
 };
 const RENDERERS = {

@@ -147,10 +147,10 @@ test("a reader that is switched off reads nothing", () => {
 
 const halves = split(tlsHello("blocked.example", { before: 1500 }), [1000]);
 
-test("an unfinished hello is kept for its age limit, and then counted", () => {
+test("an unfinished hello is counted past its age limit, and still read from the log of segments", () => {
   for (const [wait, outcome, forgotten] of [
     [MAX_PENDING_AGE, "block", 0],
-    [MAX_PENDING_AGE + 1, "releaseOnAnswer", 1],
+    [MAX_PENDING_AGE + 1, "block", 1],
   ]) {
     const pipeline = new Pipeline();
     const connection = new Connection(pipeline);

@@ -51,13 +51,13 @@ test("with rules of the owner's, DNS is read only on port 53", () => {
   );
 });
 
-test("an unknown protocol is let go once the server has answered, or after 16 KiB in 17 segments", () => {
+test("an unknown protocol is let go when the kernel sees the server answer, or after 16 KiB in 17 segments", () => {
   const talk = open();
   const line = bytes("SSH-2.0-x\r\n");
   expect([0, 0, 40].map((heard, index) => talk.send({ offset: index * line.length, data: line, heard }))).toEqual([
     "releaseOnAnswer",
     "pass",
-    "release",
+    "pass",
   ]);
   const upload = open();
   const outcomes = Array.from({ length: 17 }, (_, index) =>
@@ -67,10 +67,10 @@ test("an unknown protocol is let go once the server has answered, or after 16 Ki
   expect([talk, upload].map(({ pipeline }) => pipeline.inspector.flows.pending.bytes)).toEqual([0, 0]);
 });
 
-test("the rest of an allowed hello, which was on its way, is let go and not kept", () => {
+test("the rest of an allowed hello, which was on its way, is not kept", () => {
   const connection = open();
   const outcomes = split(tlsHello("a.example", { after: 1500 }), [1400]).map((piece) => connection.send(piece));
-  expect([outcomes, connection.pipeline.inspector.flows.pending.bytes]).toEqual([["release", "release"], 0]);
+  expect([outcomes, connection.pipeline.inspector.flows.pending.bytes]).toEqual([["releaseOnAnswer", "pass"], 0]);
 });
 
 test("a connection on ports that are used again gets a verdict of its own, wherever its numbers lie", () => {
@@ -108,7 +108,7 @@ test("the numbers of an allowed connection do not carry a later one's hello thro
   const allowed = tlsHello("a.example");
   for (const offset of [0, allowed.length]) {
     const first = open();
-    expect(first.send({ data: allowed })).toBe("release");
+    expect(first.send({ data: allowed })).toBe("releaseOnAnswer");
     expect(open({ serverIsn: 9000 }, first.pipeline).send({ offset, data: tlsHello("blocked.example") })).toBe("block");
   }
 });
@@ -150,5 +150,5 @@ test("a cut connection stays blocked, and the next on its ports does not", () =>
   const { flows } = connection.pipeline.inspector;
   flows.cut(flows.table.key.slice(), 0);
   expect(connection.send({ offset: hello.length, data: bytes("\x17\x03\x03 more"), heard: 4000 })).toBe("block");
-  expect(open({ isn: 900_000, serverIsn: 7 }, connection.pipeline).send({ data: hello })).toBe("release");
+  expect(open({ isn: 900_000, serverIsn: 7 }, connection.pipeline).send({ data: hello })).toBe("releaseOnAnswer");
 });

@@ -77,13 +77,15 @@ const DNSMASQ = [
 ];
 
 /** The internet's resolver. alias.example is a CNAME for a blocked name, and ech.example has an HTTPS record with ECH. */
-export async function startResolver(lab) {
+export async function startResolver(lab, more = []) {
   const records = [ALLOWED, BLOCKED, `cdn.${BLOCKED}`, `shop.${BLOCKED}`, "video.example"].map(
     (name) => `--host-record=${name},${SERVER[4]},${SERVER[6]}`,
   );
   const https = `--dns-rr=ech.example,65,000100000100030268320005${(ECH_VALUE.length / 2).toString(16).padStart(4, "0")}${ECH_VALUE}`;
-  lab.server.start([
+  const started = lab.server.start([
     ...DNSMASQ,
+    "--log-queries",
+    ...more,
     "--local-ttl=300",
     "--local=/example/",
     ...records,
@@ -92,6 +94,7 @@ export async function startResolver(lab) {
     https,
   ]);
   await listening(lab.server, "tcp", 53);
+  return started;
 }
 
 /** The router's own resolver, or another host's, which caches. */
@@ -127,6 +130,13 @@ export async function startQuic(lab, port = 4433, address = SERVER[4]) {
   lab.scratch.write("www/index.html", "served over QUIC\n");
   lab.server.start(["gtlsserver", "--quiet", "--htdocs", lab.scratch.file("www"), address, port, key, cert]);
   await listening(lab.server, "udp", port);
+}
+
+/** The server's first data, at which a connection that has named its host is let go. */
+export async function answer({ near, far }) {
+  far.send(Buffer.from("hello"));
+  const received = await near.receive();
+  if (String(received) !== "hello") throw new Error(`the server's answer did not arrive: ${received}`);
 }
 
 const bracket = (address) => (address.includes(":") ? `[${address}]` : address);

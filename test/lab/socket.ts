@@ -19,6 +19,7 @@ const libc = dlopen("libc.so.6", {
   getsockopt: call("i32", "i32", "i32", "ptr", "ptr"),
   sendto: call("i32", "ptr", "usize", "i32", "ptr", "u32"),
   recvfrom: call("i32", "ptr", "usize", "i32", "ptr", "ptr"),
+  getsockname: call("i32", "ptr", "ptr"),
   poll: call("ptr", "usize", "i32"),
   close: call("i32"),
 }).symbols;
@@ -34,6 +35,8 @@ const OPTIONS = {
   mark: [1, 36],
   transparent: [0, 19],
   noDelay: [6, 1],
+  repair: [6, 19],
+  repairQueue: [6, 20],
   fastOpen: [6, 23],
   fastOpenNoCookie: [6, 34],
   segment: [17, 103],
@@ -162,6 +165,25 @@ export class Socket {
       parts.push(part);
     }
     return Buffer.concat(parts);
+  }
+
+  get port() {
+    const address = Buffer.alloc(28);
+    libc.getsockname(this.fd, address, Int32Array.of(address.length));
+    return address.readUInt16BE(2);
+  }
+
+  /** The sequence and acknowledgement numbers of its next segment, so that a raw socket can speak for it. */
+  get numbers() {
+    this.set("repair", 1);
+    const [seq, ack] = [2, 1].map((queue) => {
+      const number = new Uint32Array(1);
+      this.set("repairQueue", queue);
+      libc.getsockopt(this.fd, 6, 21, number, Int32Array.of(4));
+      return number[0];
+    });
+    this.set("repairQueue", 0).set("repair", -1);
+    return { seq, ack };
   }
 
   /** tcpi_total_retrans of struct tcp_info. */

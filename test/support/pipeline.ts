@@ -1,6 +1,6 @@
 import { createCounters } from "../../src/flow/counters.ts";
 import { Inspector } from "../../src/flow/inspector.ts";
-import { Outcome } from "../../src/flow/outcome.ts";
+import { Mode, Outcome } from "../../src/flow/outcome.ts";
 import { compileList } from "../../src/lists/compile.ts";
 import { Packet } from "../../src/packet/packet.ts";
 import { Matcher } from "../../src/policy/matcher.ts";
@@ -15,10 +15,19 @@ export class Pipeline {
   counters = createCounters();
   packet = new Packet();
 
-  constructor(options = {}) {
-    const judge = (name, _packet, reading) => {
-      this.seen.push(`${reading.protocol} ${name}`);
-      return [name, ...reading.aliases].some((each) => each.includes("blocked"));
+  constructor({ mode = 0, amendment, ...options } = {}) {
+    const isListed = (name) => name.includes("blocked");
+    const judge = {
+      modeOf: () => mode,
+      blocksName: (name, _packet, reading) => {
+        this.seen.push(`${reading.protocol} ${name}`);
+        return [name, ...reading.aliases].some(isListed);
+      },
+      wouldBlockName: isListed,
+      blocksAddress: () => false,
+      blocksNameless: () => mode === Mode.confined && this.seen.push("nameless") > 0,
+      noteDoubt: (_packet, doubt) => this.seen.push(doubt),
+      amendAnswer: () => amendment,
     };
     this.inspector = new Inspector(
       judge,
@@ -31,7 +40,7 @@ export class Pipeline {
   feed(packet, now = 0) {
     const buffer = Buffer.concat([Buffer.alloc(7, 0x0a), packet, Buffer.alloc(64, "blocked\r\n\r\n")]);
     const outcome = nameOf(Outcome, this.inspector.inspect(this.packet, buffer, 7, 7 + packet.length, now));
-    this.rewritten = buffer.subarray(7, this.packet.end);
+    this.rewritten = this.packet.bytes.subarray(this.packet.start, this.packet.end);
     return outcome;
   }
 }

@@ -128,7 +128,7 @@ export function checksum(data) {
 export function ipPacket(
   protocol,
   body,
-  { from = "192.0.2.2", to = "198.51.100.2", options = "", extensions = [], fragment = 0, id = 1 } = {},
+  { from = "192.0.2.2", to = "198.51.100.2", options = "", extensions = [], fragment = 0, id = 1, hops = 64 } = {},
 ) {
   const addresses = bytes(parseAddress(from), parseAddress(to));
   if (addresses.length === 32) {
@@ -137,7 +137,7 @@ export function ipPacket(
       u32(0x60000000),
       u16(bytes(...chain, body).length),
       extensions[0]?.[0] ?? protocol,
-      64,
+      hops,
       addresses,
       ...chain,
       body,
@@ -150,7 +150,7 @@ export function ipPacket(
     u16(size + body.length),
     u16(id),
     u16(fragment),
-    64,
+    hops,
     protocol,
     u16(0),
     addresses,
@@ -167,13 +167,13 @@ function withChecksum(protocol, segment, at, route) {
     u16(protocol),
     u16(segment.length),
   );
-  segment.writeUInt16BE(checksum(bytes(pseudo, segment)) || 0xffff, at);
+  segment.writeUInt16BE((checksum(bytes(pseudo, segment)) || 0xffff) ^ (route.spoilsChecksum ? 0x1234 : 0), at);
   return ipPacket(protocol, segment, route);
 }
 
 export function tcpPacket(
   payload,
-  { port = 40_000, toPort = 443, seq = 1, ack = 1, flags = 0x18, tcpOptions = "", ...route } = {},
+  { port = 40_000, toPort = 443, seq = 1, ack = 1, flags = 0x18, tcpOptions = "", urgent = 0, ...route } = {},
 ) {
   const header = bytes(
     u16(port),
@@ -183,7 +183,7 @@ export function tcpPacket(
     (5 + tcpOptions.length / 4) << 4,
     flags,
     u16(65_535),
-    u32(0),
+    u32(urgent),
     tcpOptions,
   );
   return withChecksum(6, bytes(header, payload), 16, route);

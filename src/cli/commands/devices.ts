@@ -1,38 +1,45 @@
 import { defineCommand } from "citty";
-import { besideConfig, loadConfig, type Paths } from "../../config/config.ts";
-import { callDaemon } from "../../daemon/control-socket.ts";
-import { UserError } from "../../errors.ts";
-import { listDevices } from "../../network/clients.ts";
-import { Network } from "../../network/network.ts";
-import { readGroups } from "../../rules/in-force.ts";
+import { formatDuration } from "../../config/units.ts";
+import type { Device } from "../../network/device-register.ts";
+import { readHousehold } from "../look-around.ts";
 import { COMMON_FLAGS, pathsOf } from "../options.ts";
 import { print, printJson, printTable } from "../output.ts";
 
-function lookAround(paths: Paths): ReturnType<typeof listDevices> {
-  const config = loadConfig(paths);
-  return listDevices(
-    readGroups(config),
-    new Network(config.devices.leases && besideConfig(paths, config.devices.leases)),
-  );
+function formatAge(time: string | undefined): string {
+  if (time === undefined) return "never";
+  const age = Date.now() - Date.parse(time);
+  return age < 60_000 ? "now" : `${formatDuration(age - (age % 60_000))} ago`;
+}
+
+function formatRow(device: Device): string[] {
+  const marks = [
+    device.private && "private",
+    device.gateway && "gateway",
+    device.away && "away",
+    device.offline && "offline",
+  ];
+  return [
+    device.name ?? "-",
+    device.mac,
+    device.interface ?? "-",
+    device.groups.join(",") || "-",
+    formatAge(device.firstSeen),
+    formatAge(device.lastSeen),
+    marks.filter(Boolean).join(",") || "-",
+    device.addresses.join(" "),
+  ];
 }
 
 export const devices = defineCommand({
-  meta: { name: "devices", description: "Show the devices on the network, with their addresses and groups" },
+  meta: { name: "devices", description: "Show the devices that have been on the network, with their groups" },
   args: COMMON_FLAGS,
   async run({ args }) {
-    const paths = pathsOf(args);
-    const found = await callDaemon(paths.runDir, "devices").catch((error) =>
-      error instanceof UserError ? lookAround(paths) : Promise.reject(error),
-    );
+    const { devices: found } = await readHousehold(pathsOf(args));
     if (args.json) return found.forEach(printJson);
     if (found.length === 0) return print("No device has talked to this machine lately.");
-    const rows = found.map((device) => [
-      device.name ?? "-",
-      device.mac,
-      device.interface ?? "-",
-      device.groups.join(",") || "-",
-      device.addresses.join(" "),
+    printTable([
+      ["NAME", "MAC", "INTERFACE", "GROUPS", "FIRST SEEN", "LAST SEEN", "NOTES", "ADDRESSES"],
+      ...found.map(formatRow),
     ]);
-    printTable([["NAME", "MAC", "INTERFACE", "GROUPS", "ADDRESSES"], ...rows]);
   },
 });

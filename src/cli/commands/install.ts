@@ -13,7 +13,7 @@ import { installFiles, readManifest, type Step, uninstallFiles } from "../../ins
 import { detectInit, formatOffloadGuard, INIT_SYSTEMS, listFiles } from "../../install/layout.ts";
 import { findUnmetNeeds } from "../../install/needs.ts";
 import { installPackages, namePackages } from "../../install/packages.ts";
-import { afterChange, controlService, findRunningService, NEXT_STEPS } from "../../install/services.ts";
+import { afterChange, controlService, findRunningService, NEXT_STEPS } from "../../install/service-managers.ts";
 import { makeCompletions } from "../completion-scripts.ts";
 import { readLineBatches } from "../input.ts";
 import { COMMON_FLAGS } from "../options.ts";

@@ -4,7 +4,8 @@ import { formatDuration } from "../../config/units.ts";
 import { UserError } from "../../errors.ts";
 import { type ListReport, reportList } from "../../lists/list-report.ts";
 import { loadList } from "../../lists/load.ts";
-import { findSources, listFilesBeside, nameOfFile } from "../../lists/sources.ts";
+import { loadCatalogue } from "../../lists/service-catalogue.ts";
+import { findCatalogueSources, findSources, listFilesBeside, nameOfFile } from "../../lists/sources.ts";
 import { formatCount } from "../../plural.ts";
 import { createFingerprintKey } from "../../policy/fingerprint.ts";
 import { COMMON_FLAGS, pathsOf } from "../options.ts";
@@ -19,16 +20,17 @@ export function summariseList({
   groups,
   schedule,
   age,
+  services,
   error,
 }: ListReport): string {
   return [
     `${name}: ${formatCount(rules, "rule")}`,
-    `${format} format`,
+    services ? `of ${services.join(" ") || "no service"}` : `${format} format`,
     action === "allow" && "allows",
     important && "important",
     groups && `for ${groups.join(" and ")}`,
     schedule && `during ${schedule}`,
-    age === undefined ? "never downloaded" : `${formatDuration(1000 * age)} old`,
+    !services && (age === undefined ? "never downloaded" : `${formatDuration(1000 * age)} old`),
     error && `the last update failed: ${error}`,
   ]
     .filter(Boolean)
@@ -37,7 +39,7 @@ export function summariseList({
 
 function printReport(report: ListReport): void {
   print(summariseList(report));
-  print(`  from ${report.source}`);
+  if (!report.services) print(`  from ${report.source}`);
   for (const { count, reason, lines } of report.reasons) {
     print(
       `  skipped ${count}: ${reason} (line${count === 1 ? "" : "s"} ${lines.join(", ")}${count > lines.length ? ", ..." : ""})`,
@@ -59,11 +61,15 @@ export const lists = defineCommand({
   },
   async run({ args }) {
     const paths = pathsOf(args);
-    const sources = findSources(loadConfig(paths), paths, args._);
+    const config = loadConfig(paths);
+    const sources = findSources(config, paths, args._);
+    const catalogue = await loadCatalogue(config, findCatalogueSources(config, paths));
     let status = 0;
     for (const source of sources) {
       try {
-        (args.json ? printJson : printReport)(reportList(await loadList(source, createFingerprintKey()), Date.now()));
+        (args.json ? printJson : printReport)(
+          reportList(await loadList(source, createFingerprintKey(), catalogue), Date.now()),
+        );
       } catch (error) {
         if (!(error instanceof UserError)) throw error;
         printNote("error", error.message);

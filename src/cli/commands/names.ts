@@ -1,34 +1,43 @@
 import { defineCommand } from "citty";
-import { type OwnAction, setOwnNames } from "../../state/own-names.ts";
+import { formatDuration } from "../../config/units.ts";
+import { UserError } from "../../errors.ts";
+import { orderNames } from "../../household/orders.ts";
+import type { OwnAction } from "../../state/own-names.ts";
+import { toTimestamp } from "../../state/store.ts";
+import { readHousehold } from "../look-around.ts";
 import { notifyDaemon } from "../notify-daemon.ts";
-import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { COMMON_FLAGS, FOR_FLAG, GROUP_FLAG, pathsOf, readDuration } from "../options.ts";
 import { printResult } from "../output.ts";
 
-function defineNameCommand(action: OwnAction, description: string, describe: (name: string) => string) {
+function defineNameCommand(action: OwnAction, description: string) {
   return defineCommand({
     meta: { name: action, description },
-    args: { name: { type: "positional", valueHint: "...", description: "Names or URLs" }, ...COMMON_FLAGS },
-    async run({ args }) {
+    args: {
+      name: { type: "positional", valueHint: "...", description: "Names or URLs" },
+      service: { type: "boolean", description: 'The arguments are services, as "services" shows them' },
+      ...GROUP_FLAG,
+      ...FOR_FLAG,
+      ...COMMON_FLAGS,
+    },
+    async run({ args: { service, group, ...args } }) {
+      if (action === "forget" && args.for !== undefined)
+        throw new UserError('forget is for good. To lift a block for a while, use "allow --for".');
       const paths = pathsOf(args);
-      for (const name of await setOwnNames(paths.stateDir, args._, action))
-        printResult(args.json, { name, action }, describe(name));
+      const duration = args.for === undefined ? undefined : readDuration(args.for);
+      const until = duration && toTimestamp(Date.now() + duration);
+      const terms = `${group ? ` for ${group}` : ""}${duration ? `${group ? "," : ""} for ${formatDuration(duration)}` : ""}`;
+      const change = { action, service, group, duration };
+      for (const name of await orderNames(paths.stateDir, () => readHousehold(paths), args._, change)) {
+        const what = service ? `the service ${name}` : action === "forget" ? name : `${name} and all below it`;
+        const line =
+          action === "forget" ? `forgot ${what}${terms}; the lists decide again` : `${action}ed ${what}${terms}`;
+        printResult(args.json, { name, action, service, group, until }, line);
+      }
       await notifyDaemon(paths, "rereadState");
     },
   });
 }
 
-export const block = defineNameCommand(
-  "block",
-  "Block a name and all below it, whatever the lists say",
-  (name) => `blocked ${name} and all below it`,
-);
-export const allow = defineNameCommand(
-  "allow",
-  "Allow a name and all below it, whatever the lists say",
-  (name) => `allowed ${name} and all below it`,
-);
-export const forget = defineNameCommand(
-  "forget",
-  "Undo a block or an allow",
-  (name) => `forgot ${name}; the lists decide again`,
-);
+export const block = defineNameCommand("block", "Block a name and all below it, or a service, whatever the lists say");
+export const allow = defineNameCommand("allow", "Allow a name and all below it, or a service, whatever the lists say");
+export const forget = defineNameCommand("forget", "Undo a block or an allow");

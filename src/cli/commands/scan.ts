@@ -7,11 +7,11 @@ import { toReason } from "../../events/event-ring.ts";
 import { CaptureSource } from "../../flow/capture-source.ts";
 import { Counter, createCounters } from "../../flow/counters.ts";
 import { Inspector } from "../../flow/inspector.ts";
-import { NameJudge, type Report } from "../../flow/judge.ts";
+import { PacketJudge, type Report } from "../../flow/judge.ts";
 import { formatAddress } from "../../packet/address.ts";
 import { CaptureReader, type ReadBytes } from "../../packet/capture.ts";
 import { createFingerprintKey } from "../../policy/fingerprint.ts";
-import { Policy } from "../../policy/policy.ts";
+import { Policy, plainConditions } from "../../policy/policy.ts";
 import { matchAddress } from "../../rules/explain.ts";
 import { RulesInForce } from "../../rules/in-force.ts";
 import { COMMON_FLAGS, LIST_FLAG, pathsOf, readRepeated } from "../options.ts";
@@ -51,13 +51,7 @@ export const scan = defineCommand({
     const inForce = options.files.length > 0 ? await RulesInForce.load(options, config) : undefined;
     for (const warning of inForce?.warnings ?? []) printNote("warning", warning);
     const rules = inForce?.rules ?? { key: createFingerprintKey(), groups: [], lists: [] };
-    const policy = new Policy(rules, {
-      active: rules.lists.map(() => true),
-      paused: false,
-      pausedGroups: 0,
-      downloading: [],
-      resolvers: [],
-    });
+    const policy = new Policy(rules, plainConditions(rules));
 
     const source = new CaptureSource();
     const report: Report = (name, byName, client, packet, { protocol, answer }) => {
@@ -85,11 +79,7 @@ export const scan = defineCommand({
     const counters = createCounters();
     const inspection = { protocols: config.filter.protocols, stripEch: false, passive: true, ownRules: false };
     const reader = openCapture(args.capture);
-    source.feed(
-      reader,
-      new Inspector(new NameJudge(policy, report, counters, false).judge, inspection, counters),
-      counters,
-    );
+    source.feed(reader, new Inspector(new PacketJudge(policy, report, counters), inspection, counters), counters);
 
     if (reader.problem) printNote("warning", `the capture ${reader.problem}; only what came before was read.`);
     for (const total of ["oversize", "forgotten"] as const) {

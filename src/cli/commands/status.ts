@@ -3,13 +3,23 @@ import { formatDuration, formatSize } from "../../config/units.ts";
 import { callDaemon, NotRunning } from "../../daemon/control-socket.ts";
 import { type Status, TOTALS, type Totals } from "../../daemon-status.ts";
 import { formatCount } from "../../plural.ts";
+import { describeOffline } from "../../rules/explain.ts";
 import { COMMON_FLAGS, pathsOf } from "../options.ts";
 import { print, printJson, printResult, printTable } from "../output.ts";
 import { summariseList } from "./lists.ts";
 
 const NOT_FILTERING = 1;
+const MODE_TITLES: Record<keyof Status["modes"], string> = {
+  strict: "strict",
+  allowOnly: "allow_only",
+  learning: "learning",
+};
 
-function printStatus(status: Status): void {
+/** A daemon of an earlier release, which runs on until its restart, knows nothing of these. */
+const NO_GROUP_STATES = { offline: [], online: [], modes: { strict: [], allowOnly: [], learning: [] } };
+
+function printStatus(answer: Status): void {
+  const status: Status = { ...NO_GROUP_STATES, ...answer };
   const { state, uptime, pid, backend, queue, workers, action, failClosed } = status;
   const rows = (label: string, texts: string[]): string[][] =>
     texts.map((text, index) => [index === 0 ? label : "", text]);
@@ -21,8 +31,24 @@ function printStatus(status: Status): void {
     ...rows(
       "paused",
       status.pauses.map(
-        ({ group, until }) => `for ${group ?? "everyone"}, ${formatDuration(Date.parse(until) - Date.now())} left`,
+        ({ group, list, until }) =>
+          `${list ? `${list} ` : ""}for ${group ?? "everyone"}, ${formatDuration(Date.parse(until) - Date.now())} left`,
       ),
+    ),
+    ...rows(
+      "offline",
+      status.offline.map((reason) => describeOffline(reason, Date.now()).replace("the device", reason.name)),
+    ),
+    ...rows(
+      "online",
+      status.online.map(({ name, until }) => `${name}, ${formatDuration(Date.parse(until ?? "") - Date.now())} left`),
+    ),
+    ...rows(
+      "modes",
+      Object.entries(MODE_TITLES).flatMap(([mode, title]) => {
+        const groups = status.modes[mode as keyof Status["modes"]];
+        return groups.length > 0 ? [`${title}: ${groups.join(", ")}`] : [];
+      }),
     ),
     [
       "back end",

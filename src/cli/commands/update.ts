@@ -6,7 +6,7 @@ import { callDaemon, findDaemon } from "../../daemon/control-socket.ts";
 import { whileExempt } from "../../daemon/exemptions.ts";
 import { suggest, UserError } from "../../errors.ts";
 import { loadList } from "../../lists/load.ts";
-import { findSources } from "../../lists/sources.ts";
+import { findCatalogueSources, findSources } from "../../lists/sources.ts";
 import { isSubscribed, type Subscribed, updateSubscription } from "../../lists/subscription.ts";
 import { createFingerprintKey } from "../../policy/fingerprint.ts";
 import { COMMON_FLAGS, pathsOf } from "../options.ts";
@@ -49,7 +49,8 @@ export const update = defineCommand({
   },
   async run({ args }) {
     const paths = pathsOf(args);
-    const all = findSources(loadConfig(paths), paths, []).filter(isSubscribed);
+    const config = loadConfig(paths);
+    const all = [...findSources(config, paths, []), ...findCatalogueSources(config, paths)].filter(isSubscribed);
     const names = all.map(({ name }) => name);
     const unknown = args._.find((name) => !names.includes(name));
     if (unknown !== undefined)
@@ -61,7 +62,7 @@ export const update = defineCommand({
     for (const source of all.filter(({ name }) => args._.length === 0 || args._.includes(name))) {
       try {
         const result = (await fetchList(source, paths.runDir, args.force === true)) ? "updated" : "unchanged";
-        const { warnings } = await loadList(source, createFingerprintKey());
+        const warnings = source.isCatalogue ? [] : (await loadList(source, createFingerprintKey())).warnings;
         printResult(args.json, { list: source.name, result, warnings }, `${source.name}: ${result}`);
         for (const warning of warnings) printNote("warning", `list ${source.name}: ${warning}`);
         flush();

@@ -1,14 +1,14 @@
 const SLOTS = 4096;
 const WAYS = 4;
-/** An address's hash, and the two halves of its MAC address. */
+/** A key's hash, and the two halves of its 48-bit value. */
 const WORDS = 3;
 
-export function createMacMemory(): SharedArrayBuffer {
+export function createAskerMemory(): SharedArrayBuffer {
   return new SharedArrayBuffer(4 * WORDS * SLOTS);
 }
 
-function hashAddress(address: Uint8Array): number {
-  let hash = address.length;
+function hashAddress(address: Uint8Array, port: number): number {
+  let hash = (port << 8) | address.length;
   for (let index = 0; index < address.length; index++) {
     hash = Math.imul(hash ^ address[index], 0x9e3779b1);
     hash ^= hash >>> 15;
@@ -17,29 +17,29 @@ function hashAddress(address: Uint8Array): number {
 }
 
 /**
- * The MAC addresses that DNS queries came from, since an answer does not carry its client's. The workers share it:
- * where NAT redirects DNS, a query and its answer may reach different ones.
+ * What a DNS query shows of its client and the answer does not: a MAC address by address, or a user by address and port.
+ * The workers share it: where NAT redirects DNS, a query and its answer may reach different ones.
  */
-export class MacTable {
+export class AskerTable {
   private readonly words: Int32Array;
   private victim = 0;
 
-  constructor(memory = createMacMemory()) {
+  constructor(memory = createAskerMemory()) {
     this.words = new Int32Array(memory);
   }
 
-  get(address: Uint8Array): number {
-    const at = this.find(hashAddress(address));
+  get(address: Uint8Array, port = 0): number {
+    const at = this.find(hashAddress(address, port));
     return at < 0 ? 0 : this.words[at + 1] * 2 ** 24 + this.words[at + 2];
   }
 
-  set(address: Uint8Array, mac: number): void {
-    const hash = hashAddress(address);
+  set(address: Uint8Array, port: number, value: number): void {
+    const hash = hashAddress(address, port);
     let at = this.find(hash);
     if (at < 0) at = this.find(hash, 0);
     if (at < 0) at = this.slot(hash, this.victim++ % WAYS);
-    this.words[at + 1] = mac / 2 ** 24;
-    this.words[at + 2] = mac % 2 ** 24;
+    this.words[at + 1] = value / 2 ** 24;
+    this.words[at + 2] = value % 2 ** 24;
     Atomics.store(this.words, at, hash);
   }
 

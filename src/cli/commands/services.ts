@@ -1,0 +1,48 @@
+import { defineCommand } from "citty";
+import { loadConfig } from "../../config/config.ts";
+import { UserError } from "../../errors.ts";
+import { describeUnknownService, loadCatalogue } from "../../lists/service-catalogue.ts";
+import { findCatalogueSources } from "../../lists/sources.ts";
+import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { printJson, printNote, printTable } from "../output.ts";
+
+/** Of each service, unless a word picks some. */
+const SHOWN_DOMAINS = 3;
+
+export const services = defineCommand({
+  meta: { name: "services", description: "Show the services that can be blocked, and what each covers" },
+  args: {
+    word: { type: "positional", required: false, description: "Only those with this in their name, kind or domains" },
+    ...COMMON_FLAGS,
+  },
+  async run({ args }) {
+    const paths = pathsOf(args);
+    const config = loadConfig(paths);
+    const catalogue = await loadCatalogue(config, findCatalogueSources(config, paths));
+    for (const warning of catalogue.warnings) printNote("warning", warning);
+    const word = args.word?.toLowerCase();
+    const all = [...catalogue.services.values()].map((service) => ({
+      ...service,
+      domains: service.rules.map((rule) => rule.replace(/^\|\|?([^$]*)\^$/, "$1")),
+    }));
+    const ofCategory = all.filter(({ category }) => category === word);
+    const found =
+      ofCategory.length > 0
+        ? ofCategory
+        : all.filter(({ id, name, domains }) =>
+            [id, name, ...domains]
+              .join(" ")
+              .toLowerCase()
+              .includes(word ?? ""),
+          );
+    if (found.length === 0) throw new UserError(describeUnknownService(word ?? "", catalogue.services.keys()));
+    if (args.json) return found.forEach(printJson);
+    const rows = found.flatMap(({ id, name, category, domains }) => {
+      if (word)
+        return domains.map((domain, index) => (index === 0 ? [id, name, category, domain] : ["", "", "", domain]));
+      const more = domains.length > SHOWN_DOMAINS ? ` and ${domains.length - SHOWN_DOMAINS} more` : "";
+      return [[id, name, category, domains.slice(0, SHOWN_DOMAINS).join(" ") + more]];
+    });
+    printTable([["SERVICE", "NAME", "KIND", "COVERS"], ...rows]);
+  },
+});

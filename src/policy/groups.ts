@@ -1,0 +1,65 @@
+import { covers, type Prefix } from "../packet/address.ts";
+
+/** A set of groups is a bit mask. */
+export const MAX_GROUPS = 31;
+export const NO_USER = -1;
+
+/** The ways in which a sender can be picked out. Any one of them is enough. */
+export interface Members {
+  macs: number[];
+  prefixes: Prefix[];
+  /** Names of links, which may end in `*`. */
+  links: string[];
+  /** Users of this machine; with `local`, all that it sends. */
+  uids: number[];
+  local: boolean;
+}
+
+export interface Group extends Members {
+  name: string;
+  /** It also has every device that is in no other group. */
+  unknown: boolean;
+}
+
+export interface Client {
+  address: Uint8Array;
+  mac: number;
+  /** It is this machine. */
+  local: boolean;
+  /** The index of the link that it is behind, or 0. */
+  link: number;
+  uid: number;
+}
+
+export function joinMembers(all: readonly Partial<Members>[]): Members {
+  return {
+    macs: [...new Set(all.flatMap(({ macs = [] }) => macs))],
+    prefixes: all.flatMap(({ prefixes = [] }) => prefixes),
+    links: [...new Set(all.flatMap(({ links = [] }) => links))],
+    uids: [...new Set(all.flatMap(({ uids = [] }) => uids))],
+    local: all.some(({ local }) => local),
+  };
+}
+
+export function matchesLink(patterns: readonly string[], name: string): boolean {
+  return patterns.some((pattern) => (pattern.endsWith("*") ? name.startsWith(pattern.slice(0, -1)) : name === pattern));
+}
+
+export function maskWhere<Item>(items: readonly Item[], wanted: (item: Item) => unknown): number {
+  return items.reduce((mask, item, index) => (wanted(item) ? mask | (1 << index) : mask), 0);
+}
+
+export function selectByMask<Item>(items: readonly Item[], mask: number): Item[] {
+  return items.filter((_, index) => mask & (1 << index));
+}
+
+/** The groups that name the client by anything but its link. */
+export function findNamingGroups(groups: readonly Group[], { address, mac, local, uid }: Client): number {
+  let mask = 0;
+  for (let index = 0; index < groups.length; index++) {
+    const group = groups[index];
+    const isLocalMember = local && (group.local || group.uids.includes(uid));
+    if (isLocalMember || group.macs.includes(mac) || covers(group.prefixes, address)) mask |= 1 << index;
+  }
+  return mask;
+}

@@ -1,0 +1,30 @@
+// Each search engine has a host that serves only its safe results, whatever name it is asked for by.
+
+export const YOUTUBE_MODES = ["moderate", "strict"] as const;
+
+/** The groups that have each setting, as masks. */
+export interface SafeSearchGroups {
+  safeSearch: number;
+  youtubeModerate: number;
+  youtubeStrict: number;
+}
+
+const YOUTUBE = /^((www|m)\.youtube\.com|youtubei?\.googleapis\.com|www\.youtube-nocookie\.com)$/;
+
+/** The first that applies decides. */
+const SAFE_HOSTS: readonly [setting: keyof SafeSearchGroups, names: RegExp, host: string][] = [
+  ["safeSearch", /^www\.google\.(com|cat|(com?\.)?[a-z]{2})$/, "forcesafesearch.google.com"],
+  ["safeSearch", /^(www|edgeservices)\.bing\.com$/, "strict.bing.com"],
+  ["safeSearch", /^((www|start)\.)?duckduckgo\.com$/, "safe.duckduckgo.com"],
+  ["safeSearch", /^search\.brave\.com$/, "forcesafe.search.brave.com"],
+  ["youtubeStrict", YOUTUBE, "restrict.youtube.com"],
+  ["youtubeModerate", YOUTUBE, "restrictmoderate.youtube.com"],
+];
+
+export function findSafeHost(name: string, groups: number, settings: SafeSearchGroups): string | undefined {
+  return SAFE_HOSTS.find(([setting, names]) => groups & settings[setting] && names.test(name))?.[2];
+}
+
+export function listSafeHosts(settings: SafeSearchGroups): string[] {
+  return SAFE_HOSTS.filter(([setting]) => settings[setting] !== 0).map(([, , host]) => host);
+}

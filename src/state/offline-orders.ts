@@ -1,0 +1,55 @@
+import { join } from "node:path";
+import * as v from "valibot";
+import { UserError } from "../errors.ts";
+import { parseMac, parsePrefix } from "../packet/address.ts";
+import { hasEnded } from "./own-names.ts";
+import { Store, Timestamp, toTimestamp } from "./store.ts";
+
+const MAX_ORDERS = 256;
+
+const readableBy = (parse: (text: string) => unknown) =>
+  v.optional(
+    v.pipe(
+      v.string(),
+      v.check((text) => parse(text) !== undefined, "it holds something that is not an address"),
+    ),
+  );
+
+const OrderSchema = v.object({
+  group: v.optional(v.string()),
+  mac: readableBy(parseMac),
+  address: readableBy(parsePrefix),
+  state: v.picklist(["offline", "online"]),
+  since: Timestamp,
+  until: v.optional(Timestamp),
+});
+
+/** What `offline`, or `online --for`, has said of a group, a MAC address, or an address whose MAC address we cannot see. */
+export type OfflineOrder = v.InferOutput<typeof OrderSchema>;
+export type Subject = Pick<OfflineOrder, "group" | "mac" | "address">;
+
+export function offlineStore(stateDir: string): Store<{ orders: OfflineOrder[] }> {
+  return new Store(join(stateDir, "offline.json"), v.object({ orders: v.optional(v.array(OrderSchema), () => []) }));
+}
+
+/** Takes the place of the subject's earlier order. `online` without a duration leaves none. */
+export function setOffline(
+  stateDir: string,
+  subject: Subject,
+  state: OfflineOrder["state"],
+  duration: number | undefined,
+  now: number,
+): Promise<void> {
+  const isReplaced = ({ group, mac, address }: OfflineOrder): boolean =>
+    group === subject.group &&
+    ((mac !== undefined && mac === subject.mac) || (mac === undefined && address === subject.address));
+  const until = duration === undefined ? undefined : toTimestamp(now + duration);
+  return offlineStore(stateDir).update((content) => {
+    content.orders = content.orders.filter((order) => !hasEnded(order, now) && !isReplaced(order));
+    if (state === "online" && until === undefined) return;
+    if (content.orders.length >= MAX_ORDERS)
+      throw new UserError(`${MAX_ORDERS} devices are offline, which is the limit. Put them in a group.`);
+    const { group, mac, address } = subject;
+    content.orders.push({ group, mac, address: mac ? undefined : address, state, since: toTimestamp(now), until });
+  });
+}
