@@ -11,10 +11,12 @@ export function readAsset(path: string): Buffer {
   return readFileSync(join(ROOT, path));
 }
 
-/** The build strips the script's types. From the source that is done here, in code that the executable leaves out. */
-export function readPageScript(): string {
-  if (process.env.PAGE_IS_BUILT === "yes") return readAsset(".cache/page/page.js").toString();
-  return new Bun.Transpiler({ loader: "ts" }).transformSync(readAsset("src/web/page/page.ts"));
+/** The build bundles the page. From the source that is done here, in code that the executable leaves out. */
+export async function readPageBundle(name: "page.js" | "page.css"): Promise<string> {
+  if (process.env.PAGE_IS_BUILT === "yes") return readAsset(`.cache/page/${name}`).toString();
+  const jsx = { runtime: "automatic", importSource: "preact", development: false } as const;
+  const { outputs } = await Bun.build({ entrypoints: [join(ROOT, "src/web/page/page.tsx")], minify: true, jsx });
+  return (outputs.find(({ path }) => path.endsWith(name)) as Bun.BuildArtifact).text();
 }
 
 /** The executables carry the netfilter libraries. Where those do not load, the system's are used. */

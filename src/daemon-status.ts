@@ -1,6 +1,7 @@
 // What a running daemon tells about itself. Scripts read these as JSON: add fields, never rename or remove one.
 import type { Finding } from "./findings.ts";
 import type { ListReport } from "./lists/list-report.ts";
+import type { Who } from "./network/clients.ts";
 import type { Protocol, TrafficKind } from "./protocol/reading.ts";
 import type { OfflineReason } from "./rules/group-rules.ts";
 import type { OfflineOrder } from "./state/offline-orders.ts";
@@ -84,8 +85,10 @@ export interface LogEntry {
   name: string;
   client: string;
   mac?: string;
-  /** Its host name, from the DHCP leases. */
+  /** Its nickname, or its host name from the DHCP leases. */
   device?: string;
+  /** Those that it was in at the time. */
+  groups?: string[];
   server?: string;
   port?: number;
   list?: string;
@@ -99,8 +102,26 @@ export interface LogEntry {
   ambiguous?: true;
   /** The connection was open, and has been cut. */
   cut?: true;
+  /** In a flood, so many more like it are stored as this one. */
+  repeats?: number;
   /** Nothing was done: the daemon only observes. */
   observed?: true;
+}
+
+/** Allowed names count only while they are logged. */
+export interface Statistics {
+  since: string;
+  blocked: number;
+  allowed: number;
+  hours: { time: string; blocked: number; allowed: number }[];
+  /** Those with the most blocks. */
+  names: [string, number][];
+  devices: [string, number][];
+}
+
+export interface ClientState extends Who {
+  offline: boolean;
+  reason?: OfflineReason;
 }
 
 export interface Activity {

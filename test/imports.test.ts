@@ -29,11 +29,11 @@ const LAYERS = [
 const PURE = ["packet", "protocol", "policy", "flow"];
 
 const layerOf = (path) => /^src\/(\w+)\//.exec(path)?.[1] ?? path.split("/")[0];
-const sources = [...new Bun.Glob("{src,ffi}/**/*.ts").scanSync(ROOT)]
+const sources = [...new Bun.Glob("{src,ffi}/**/*.{ts,tsx}").scanSync(ROOT)]
   .filter((path) => path !== "src/main.ts")
   .map((path) => {
     const text = readFileSync(join(ROOT, path), "utf8");
-    const imports = new Bun.Transpiler({ loader: "ts" })
+    const imports = new Bun.Transpiler({ loader: path.endsWith("x") ? "tsx" : "ts" })
       .scanImports(text)
       .map(({ path: to }) => (to.startsWith(".") ? join(dirname(path), to) : to));
     return { path, layer: layerOf(path), text, imports };

@@ -44,12 +44,14 @@ function findSyntaxError(lines: string[]): string | undefined {
   }
 }
 
+/** No-break spaces come with text that is copied from a web page. Inside quotes and comments they stay. */
+export function normaliseSpaces(text: string): string {
+  return text.replace(/("(?:\\.|[^"\\\r\n])*"|'[^'\r\n]*'|#.*)|\u00a0/g, (_, kept) => kept ?? " ");
+}
+
 /** Bun does not say where a slip is, so we look for the fewest lines that fail in the same way. */
 function parseToml(text: string, file: string): unknown {
-  // No-break spaces come with text that is copied from a web page. Inside quotes they stay.
-  const lines = text
-    .split(/\r\n?|\n/)
-    .map((line) => line.replace(/("(?:\\.|[^"\\])*"|'[^']*')|\u00a0/g, (_, quoted) => quoted ?? " "));
+  const lines = normaliseSpaces(text).split(/\r\n?|\n/);
   const problem = findSyntaxError(lines);
   if (problem === undefined) return Bun.TOML.parse(lines.join("\n"));
   let [good, bad] = [0, lines.length];

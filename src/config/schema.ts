@@ -214,7 +214,16 @@ export const ConfigSchema = table({
     {},
   ),
   devices: v.optional(table({ leases: v.optional(text), names: v.optional(nicknames, {}) }), {}),
-  log: v.optional(table({ allowed: v.optional(flag, false), history: v.optional(integer(0, 100_000), 2000) }), {}),
+  log: v.optional(
+    table({
+      allowed: v.optional(flag, false),
+      history: v.optional(integer(0, 100_000), 2000),
+      store: v.optional(flag, true),
+      keep: v.optional(duration, "30d"),
+      max_size: v.optional(size, "8MB"),
+    }),
+    {},
+  ),
   web: v.optional(
     table({
       listen: v.optional(parsed(parseListen, 'an address and a port, such as "192.168.1.1:8099" or "[::1]:8099"')),

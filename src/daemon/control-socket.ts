@@ -89,7 +89,7 @@ export async function callDaemon<Method extends keyof Operations>(
 ): Promise<Awaited<ReturnType<Operations[Method]>>> {
   const pid = findDaemon(runDir);
   if (pid === undefined) throw new NotRunning(runDir);
-  const signal = AbortSignal.timeout(/^(reload|reread)/.test(method) ? PATIENT : QUICK);
+  const signal = AbortSignal.timeout(/^(reload|reread|history|stats|setName)/.test(method) ? PATIENT : QUICK);
   let answer: { error?: string; result: Awaited<ReturnType<Operations[Method]>> };
   try {
     const response = await fetch(`http://daemon/${method}`, {

@@ -1,23 +1,19 @@
 import { besideConfig, parseConfig } from "../config/config.ts";
 import type { Config } from "../config/schema.ts";
-import type { Activity, LogEntry, Status } from "../daemon-status.ts";
+import type { Status } from "../daemon-status.ts";
 import { describeError, UserError } from "../errors.ts";
 import { EventRecorder } from "../events/recorder.ts";
 import { log } from "../events/system-log.ts";
 import type { Finding } from "../findings.ts";
-import { findCircumstances } from "../household/circumstances.ts";
 import { describeHousehold, type Household } from "../household/household.ts";
 import { pruneDownloads } from "../lists/subscription.ts";
 import { Mutex } from "../mutex.ts";
 import { examineBridges } from "../network/bridges.ts";
-import { findWho } from "../network/clients.ts";
 import { examineConntrackTable } from "../network/conntrack-table.ts";
 import type { Network } from "../network/network.ts";
 import { type Prefix, parsePrefix } from "../packet/address.ts";
-import { type Explanation, explain } from "../rules/explain.ts";
 import { RulesInForce } from "../rules/in-force.ts";
 import { isBanned } from "../state/ban-store.ts";
-import type { OwnNames } from "../state/own-names.ts";
 import type { WorkerPool } from "../workers/pool.ts";
 import { Exemptions } from "./exemptions.ts";
 import type { GroupSupport } from "./group-support.ts";
@@ -41,9 +37,9 @@ export type ConfigOrigin = { text: string; problem?: undefined } | { text?: unde
 export class Daemon {
   /** Called after a burst of verdicts has been recorded. */
   onBusy = (): void => {};
+  readonly network: Network;
   private readonly options: DaemonOptions;
   private readonly pool: WorkerPool;
-  private readonly network: Network;
   private readonly recorder: EventRecorder;
   private readonly updater: ListUpdater;
   private readonly packetFilter: PacketFilter;
@@ -70,7 +66,7 @@ export class Daemon {
     this.inForce = inForce;
     this.pool = pool;
     this.configOrigin = configOrigin;
-    this.recorder = new EventRecorder(this.network, options.observe);
+    this.recorder = new EventRecorder(this.network, options.observe, options.paths.stateDir, inForce.config.log);
     this.updater = new ListUpdater({
       exempt: (host, duration) => this.exempt(host, duration),
       onChecked: ({ path }) => this.rereadList(path),
@@ -85,6 +81,7 @@ export class Daemon {
   }
 
   async start(): Promise<void> {
+    if (!this.options.legacy) await this.recorder.start();
     await this.packetFilter.start();
     await this.takeUpSafeHosts();
     this.logShortcomings();
@@ -92,6 +89,10 @@ export class Daemon {
 
   get isWorking(): boolean {
     return this.pool.isWorking;
+  }
+
+  get rulesInForce(): RulesInForce {
+    return this.inForce;
   }
 
   get webConfig(): Config["web"] {
@@ -125,13 +126,10 @@ export class Daemon {
     });
   }
 
-  logSince(id: number): LogEntry[] {
+  /** The recorder, with every verdict so far. */
+  readEvents(): EventRecorder {
     this.packetFilter.readEvents();
-    return this.recorder.history.since(id);
-  }
-
-  activity(): Activity {
-    return this.recorder.history.activity(performance.now());
+    return this.recorder;
   }
 
   household(): Household {
@@ -142,19 +140,6 @@ export class Daemon {
       lists.map(({ source }) => source),
       catalogue,
       devices,
-    );
-  }
-
-  ownRules(): OwnNames {
-    return this.inForce.state.own;
-  }
-
-  explain(name: string, client: string | undefined): Explanation {
-    const { groups, devices } = this.household();
-    const who = client ? findWho(client, groups, devices) : undefined;
-    return explain(
-      name,
-      findCircumstances(this.inForce, who, Date.now(), () => this.network),
     );
   }
 
@@ -267,8 +252,9 @@ export class Daemon {
   }
 
   async stop(): Promise<void> {
-    await Promise.all([this.packetFilter.stop(), this.updater.stop()]).finally(() => this.recorder.summary.flush());
-    await this.groupSupport.stop();
+    await Promise.all([this.packetFilter.stop(), this.updater.stop()]).finally(() =>
+      this.recorder.stop().then(() => this.groupSupport.stop()),
+    );
   }
 
   private get banned(): Prefix[] {
@@ -294,6 +280,7 @@ export class Daemon {
     return [
       ...this.inForce.warnings,
       ...(isUnenforced ? [`bans and listed addresses are not enforced ${when}.`] : []),
+      ...(this.recorder.problem ? [this.recorder.problem] : []),
       ...this.groupSupport.findWarnings(this.inForce.groupRules, Date.now()),
     ];
   }
@@ -320,8 +307,7 @@ export class Daemon {
     const copies = inForce.lists.map(({ source, modified }) => ({ source, hasCopy: modified !== undefined }));
     this.updater.setLists([...copies, ...inForce.catalogue.sources]);
     this.groupSupport.adopt(inForce.groupRules);
-    this.recorder.recordsAllowed = logging.allowed;
-    this.recorder.history.resize(logging.history);
+    this.recorder.configure({ ...logging, store: logging.store && !this.options.legacy });
     this.network.setLeaseFile(devices.leases && besideConfig(this.options.paths, devices.leases));
   }
 

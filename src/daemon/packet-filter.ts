@@ -60,6 +60,7 @@ export class PacketFilter {
     this.recorder = recorder;
     this.inputs = inputs;
     this.policy = new Policy(inputs.inForce.rules, inputs.conditions);
+    recorder.findGroups = (client) => this.inputs.inForce.groupRules.namesOf(this.policy.groupsOf(client));
   }
 
   async start(): Promise<void> {

@@ -76,7 +76,7 @@ export async function runService(options: DaemonOptions): Promise<void> {
   daemon.followKernel();
 
   const { runDir, stateDir } = options.paths;
-  const operations = createOperations(daemon, stateDir);
+  const operations = createOperations(daemon, options.paths);
   const closeControl = options.legacy ? undefined : openControl(runDir, operations);
   const web = new WebServer(stateDir, operations);
   const checkMemory = watchMemory();

@@ -1,47 +1,44 @@
 import type { Activity, LogEntry } from "../daemon-status.ts";
+import { Tally } from "./tally.ts";
 
 const PERIOD = 600_000;
 const PERIODS = 144;
-const MAX_TALLIED = 1000;
 const TOP = 10;
 
-/** Counts within a bound: when it is full, the rarer half goes. */
-class Tally {
-  private counts = new Map<string, number>();
-
-  add(key: string): void {
-    if (this.counts.size >= MAX_TALLIED && !this.counts.has(key)) this.counts = new Map(this.top(MAX_TALLIED / 2));
-    this.counts.set(key, (this.counts.get(key) ?? 0) + 1);
-  }
-
-  top(count: number): [string, number][] {
-    return [...this.counts].sort((a, b) => b[1] - a[1]).slice(0, count);
-  }
-}
-
-/** The newest log entries and the figures for the page, in memory only. */
+/** The newest log entries and the figures for /api/overview, in memory only. */
 export class History {
   private entries: LogEntry[] = [];
   private capacity = 0;
-  private lastId = 0;
+  private lastId: number;
   private readonly blocks: number[] = new Array(PERIODS).fill(0);
   private period = 0;
   private readonly names = new Tally();
   private readonly devices = new Tally();
+
+  /** Its first entry gets the id after `lastId`. */
+  constructor(lastId = 0) {
+    this.lastId = lastId;
+  }
+
+  get newestId(): number {
+    return this.lastId;
+  }
 
   resize(capacity: number): void {
     this.capacity = capacity;
   }
 
   /** `uptime` is in milliseconds. Unlike the wall clock, it does not jump. */
-  add(entry: Omit<LogEntry, "id">, uptime: number): void {
-    this.entries.push({ id: ++this.lastId, ...entry });
+  add(entry: Omit<LogEntry, "id">, uptime: number): LogEntry {
+    const numbered = { id: ++this.lastId, ...entry };
+    this.entries.push(numbered);
     if (this.entries.length > 1.25 * this.capacity) this.entries = this.since(0);
-    if (entry.verdict !== "blocked") return;
+    if (entry.verdict !== "blocked") return numbered;
     this.advance(uptime);
     this.blocks[PERIODS - 1]++;
     this.names.add(entry.name);
     this.devices.add(entry.device ?? entry.client);
+    return numbered;
   }
 
   /** Those after the entry `id`, the oldest first. */

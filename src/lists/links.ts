@@ -17,7 +17,9 @@ function findFile(paths: Paths, directory: "acl" | "blocked", name: string): str
   if (found.length > 1)
     throw new UserError(`"${name}" could be ${found.map((file) => basename(file)).join(" or ")}. Give the whole name.`);
   if (Object.hasOwn(loadConfig(paths).lists, name))
-    throw new UserError(`list ${name} is in force for as long as ${paths.config} has [lists.${name}]. Edit it there.`);
+    throw new UserError(
+      `list ${name} is in force for as long as ${paths.config} has [lists.${name}]. Run: blockdomains unsubscribe ${name}`,
+    );
   throw new UserError(
     `there is no list "${name}" in ${besideConfig(paths, directory)}. ${suggest(name, files.map(nameOfFile))}`,
   );

@@ -1,3 +1,4 @@
+import { randomBytes } from "node:crypto";
 import { join } from "node:path";
 import * as v from "valibot";
 import { UserError } from "../errors.ts";
@@ -9,6 +10,12 @@ export const MAX_PASSWORD_LENGTH = 256;
 /** The page's password, as a bcrypt hash. Argon2's usual 64 MB would be more than the whole daemon. */
 export function passwordStore(stateDir: string): Store<{ hash?: string }> {
   return new Store(join(stateDir, "password.json"), v.object({ hash: v.optional(v.string()) }), { mode: 0o600 });
+}
+
+/** 100 bits, in letters and digits that are easy to type on a phone and hard to mistake. */
+export function generatePassword(): string {
+  const characters = [...randomBytes(20)].map((byte) => "abcdefghijkmnpqrstuvwxyz23456789"[byte % 32]);
+  return characters.join("").replace(/.{5}(?!$)/g, "$&-");
 }
 
 export async function setPassword(stateDir: string, password: string): Promise<void> {

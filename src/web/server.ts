@@ -1,22 +1,26 @@
 import { hostname } from "node:os";
-import { readAsset, readPageScript } from "../assets.ts";
+import { readAsset, readPageBundle } from "../assets.ts";
 import type { Config } from "../config/schema.ts";
 import type { Operations } from "../daemon-api.ts";
 import { describeError, UserError } from "../errors.ts";
+import { ConfigChanged } from "../household/config-file.ts";
 import { readSearchDomains } from "../network/nameservers.ts";
 import { parseAddress } from "../packet/address.ts";
 import { MAX_PASSWORD_LENGTH } from "../state/password-hash.ts";
-import { createRoutes } from "./api.ts";
+import { isValidToken } from "../state/tokens.ts";
 import { Authenticator, SESSION_SECONDS } from "./auth.ts";
+import { createFirstRoutes } from "./first-routes.ts";
 import { formatMetrics } from "./metrics.ts";
+import { callRoute } from "./router.ts";
+import { API_ROOT } from "./routes.ts";
 
-const MAX_BODY = 8192;
+const MAX_BODY = 16_384;
 const COOKIE = "blockdomains_session";
 const pageFile = (name: string) => (): string => readAsset(`src/web/page/${name}`).toString();
-const FILES = new Map<string, [read: () => string, type: string]>([
+const FILES = new Map<string, [read: () => string | Promise<string>, type: string]>([
   ["/", [pageFile("index.html"), "text/html"]],
-  ["/page.css", [pageFile("page.css"), "text/css"]],
-  ["/page.js", [readPageScript, "text/javascript"]],
+  ["/page.css", [() => readPageBundle("page.css"), "text/css"]],
+  ["/page.js", [() => readPageBundle("page.js"), "text/javascript"]],
   ["/icon.svg", [pageFile("icon.svg"), "image/svg+xml"]],
 ]);
 const HEADERS = {
@@ -45,6 +49,10 @@ function setSession(session: string, seconds: number): Record<string, string> {
   return { "set-cookie": `${COOKIE}=${session}; Max-Age=${seconds}; Path=/; HttpOnly; SameSite=Strict` };
 }
 
+function readSession({ headers }: Request): string {
+  return new Bun.CookieMap(headers.get("cookie") ?? "").get(COOKIE) ?? "";
+}
+
 /** The names by which a LAN's resolver, or mDNS, knows this machine. No stranger can register one. */
 function findOwnNames(): string[] {
   const name = hostname();
@@ -65,24 +73,26 @@ function isOurHost(header: string, hosts: readonly string[]): boolean {
 }
 
 /** Another site's form cannot send JSON, and its script needs a preflight, which we never answer. */
-function isFromOurPage({ headers }: Request, host: string): boolean {
+function isFromOurPage({ headers, method }: Request, host: string): boolean {
   const origin = headers.get("origin");
   const sameOrigin = origin === null || URL.parse(origin)?.host === host.toLowerCase();
-  return sameOrigin && /^application\/json\s*(;|$)/i.test(headers.get("content-type") ?? "");
+  return sameOrigin && (method !== "POST" || /^application\/json\s*(;|$)/i.test(headers.get("content-type") ?? ""));
 }
 
-/** The page, the metrics and the health route. It runs on the main thread, which no packet waits for. */
+/** The page, the API, the metrics and the health route. It runs on the main thread, which no packet waits for. */
 export class WebServer {
   private readonly authenticator: Authenticator;
+  private readonly stateDir: string;
   private readonly operations: Operations;
-  private readonly routes: ReturnType<typeof createRoutes>;
+  private readonly routes: ReturnType<typeof createFirstRoutes>;
   private server: Bun.Server<undefined> | undefined;
   private config: Config["web"] = { hosts: [] };
 
   constructor(stateDir: string, operations: Operations) {
     this.authenticator = new Authenticator(stateDir);
+    this.stateDir = stateDir;
     this.operations = operations;
-    this.routes = createRoutes(operations);
+    this.routes = createFirstRoutes(operations);
   }
 
   /** Listens where `config` says. Returns why it cannot: at boot the address may not exist yet, so call it again. */
@@ -97,8 +107,11 @@ export class WebServer {
         port: listen.port,
         development: false,
         maxRequestBodySize: MAX_BODY,
-        fetch: (request, server) => this.handle(request, server.requestIP(request)?.address ?? ""),
-        error: (error) => json(error instanceof UserError ? 400 : 500, { error: describeError(error) }),
+        fetch: (request, server) => this.handle(request, server),
+        error: (error) =>
+          json(error instanceof ConfigChanged ? 409 : error instanceof UserError ? 400 : 500, {
+            error: describeError(error),
+          }),
       });
       return undefined;
     } catch (error) {
@@ -111,18 +124,20 @@ export class WebServer {
     this.server = undefined;
   }
 
-  private async handle(request: Request, address: string): Promise<Response> {
+  private async handle(request: Request, server: Bun.Server<undefined>): Promise<Response> {
     const host = request.headers.get("host") ?? "";
     if (!isOurHost(host, this.config.hosts))
       return respond(403, "text/plain", "Use this machine's address, or add the name to hosts under [web].\n");
-    const path = URL.parse(request.url)?.pathname ?? "";
+    const url = URL.parse(request.url);
+    const path = url?.pathname ?? "";
+    if (url && path.startsWith(`${API_ROOT}/`)) return this.handleApi(request, url, server);
     if (request.method === "GET" || request.method === "HEAD") return this.get(path);
     if (request.method !== "POST") return json(405, { error: "Use GET or POST." });
     if (!isFromOurPage(request, host)) return json(403, { error: "Send JSON, and from this page only." });
     const body: unknown = await request.json().catch(() => undefined);
-    if (path === "/api/login") return this.logIn(body, address);
+    if (path === "/api/login") return this.logIn(body, server.requestIP(request)?.address ?? "");
 
-    const session = new Bun.CookieMap(request.headers.get("cookie") ?? "").get(COOKIE) ?? "";
+    const session = readSession(request);
     if (!this.authenticator.admits(session))
       return json(401, { error: this.authenticator.hasPassword ? "" : REFUSALS.unset[1] });
     if (path === "/api/logout") {
@@ -133,9 +148,29 @@ export class WebServer {
     return route ? json(200, await route(body)) : json(404, { error: "No such route." });
   }
 
-  private get(path: string): Response {
+  /** No browser sends a token by itself, so a request with one need not come from our page. */
+  private async handleApi(request: Request, url: URL, server: Bun.Server<undefined>): Promise<Response> {
+    const path = url.pathname.slice(API_ROOT.length);
+    if (path === "/openapi.json" && request.method === "GET")
+      return json(200, (await import("./openapi.ts")).describeApi());
+    const token = /^bearer +(\S+)$/i.exec(request.headers.get("authorization") ?? "")?.[1];
+    if (token === undefined ? !this.authenticator.admits(readSession(request)) : !isValidToken(this.stateDir, token)) {
+      const hint = 'Sign in, or send "Authorization: Bearer" with a token from "blockdomains token create".';
+      return json(
+        401,
+        { error: hint, passwordIsSet: this.authenticator.hasPassword },
+        { "www-authenticate": "Bearer" },
+      );
+    }
+    if (token === undefined && !isFromOurPage(request, request.headers.get("host") ?? ""))
+      return json(403, { error: "Send JSON, and from this page only." });
+    server.timeout(request, 0); // A download takes a while.
+    return json(...(await callRoute(this.operations, request, url, path)));
+  }
+
+  private async get(path: string): Promise<Response> {
     const file = FILES.get(path);
-    if (file) return respond(200, file[1], file[0]());
+    if (file) return respond(200, file[1], await file[0]());
     if (path === "/metrics") return respond(200, "text/plain; version=0.0.4", formatMetrics(this.operations.status()));
     if (path !== "/health") return respond(404, "text/plain", "Not found.\n");
     const { state } = this.operations.status();

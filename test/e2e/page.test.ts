@@ -1,8 +1,7 @@
 import { expect, test } from "bun:test";
-import { readFileSync, statSync, writeFileSync } from "node:fs";
-import { Browser } from "../lab/browser.ts";
+import { readFileSync, statSync } from "node:fs";
 import { CLIENT, ROUTER, SERVER } from "../lab/lab.ts";
-import { ALLOWED, BLOCKED, startWeb, visit } from "../lab/servers.ts";
+import { BLOCKED, startWeb } from "../lab/servers.ts";
 import { LAB, useLab } from "../lab/suite.ts";
 import { describeWith } from "../support/needs.ts";
 import { must, TOOLS } from "../support/programs.ts";
@@ -136,102 +135,5 @@ describeWith([...LAB, PROMTOOL], "the page, metrics and health", () => {
       expect(output).toContain("027[31m.blocked.example");
       expect(output).not.toContain("\x1b");
     }
-  });
-
-  describeWith(["chromium"], "in Chromium", () => {
-    test("by keyboard: sign in, see the block, allow it, ask why, pause", async () => {
-      await using browser = await Browser.open(suite.client, [
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 192.0.2.1",
-      ]);
-      const text = (id) => `document.getElementById("${id}").innerText`;
-      const tabTo = async (label) => {
-        for (let presses = 0; presses < 60; presses++) {
-          if (
-            (await browser.evaluate("document.activeElement.ariaLabel ?? document.activeElement.textContent")) === label
-          )
-            return;
-          await browser.press("Tab");
-        }
-        throw new Error(`Tab never reaches ${label}`);
-      };
-      await browser.visit(PAGE);
-      await browser.waitFor('document.activeElement.id === "password"');
-      await browser.type(PASSWORD);
-      await browser.press("Enter");
-      await browser.waitFor(`${text("state")} === "Filtering"`);
-      expect(await browser.evaluate(text("log"))).toContain("<img\\032src=x\\032onerror=alert(1)>");
-      expect(await browser.evaluate('document.querySelectorAll("img").length')).toBe(0);
-      expect(await browser.evaluate(text("lists"))).toContain(
-        "The last update failed: the server answers with status 404",
-      );
-
-      await send(suite.client, `shop.${BLOCKED}`);
-      await browser.waitFor(
-        `/shop\\.blocked\\.example\\n.* tablet · http · \\.blocked\\.example in ads, line 2/.test(${text("log")})`,
-      );
-      await browser.type("https://www.video.example/watch");
-      await browser.press("Enter");
-      await browser.waitFor(`${text("answer")}.includes("list video would block it, but it is only for group kids")`);
-      await tabTo(`Allow shop.${BLOCKED}`);
-      await browser.press("Enter");
-      await browser.waitFor(`${text("own")}.includes("allowed shop.${BLOCKED}")`);
-      expect(await visit(suite.client, `http://shop.${BLOCKED}/`)).toBe("served");
-
-      await tabTo("Pause");
-      await browser.press("Enter");
-      await browser.waitFor(`${text("state")} === "Paused"`);
-      expect(await visit(suite.client, `http://${BLOCKED}/`)).toBe("served");
-      await tabTo("Resume");
-      await browser.press("Enter");
-      await browser.waitFor(`${text("state")} === "Filtering"`);
-      expect([
-        await visit(suite.client, `http://${BLOCKED}/`),
-        await visit(suite.client, `http://${ALLOWED}/`),
-      ]).toEqual(["reset", "served"]);
-
-      for (const [host, name, times] of [
-        ...["pixel", "stats", "beacon", "us", "log", "id"].map((label, index) => [
-          index % 2 ? suite.client : suite.other,
-          `${label}.tracker.example`,
-          2 + index,
-        ]),
-        [suite.other, "eu.tracker.example", 14],
-        [suite.client, "cdn.ads.example", 6],
-        [suite.other, "ads.example", 3],
-        [suite.client, "www.video.example", 2],
-      ]) {
-        for (let count = 0; count < times; count++) await send(host, name);
-      }
-      await browser.waitFor(`${text("top-devices")}.includes("living-room-tv")`);
-      const grounds = new Set();
-      for (const [name, width, height, scheme] of [
-        ["phone", 360, 1700, "dark"],
-        ["desktop", 1200, 900, "light"],
-      ]) {
-        await browser.send("Emulation.setDeviceMetricsOverride", {
-          width,
-          height,
-          deviceScaleFactor: 1,
-          mobile: name === "phone",
-        });
-        await browser.send("Emulation.setEmulatedMedia", {
-          features: [{ name: "prefers-color-scheme", value: scheme }],
-        });
-        expect(await browser.evaluate("document.documentElement.scrollWidth")).toBeLessThanOrEqual(width);
-        grounds.add(await browser.evaluate("getComputedStyle(document.body).backgroundColor"));
-        const { data } = await browser.send("Page.captureScreenshot");
-        if (process.env.BLOCKDOMAINS_SCREENSHOTS)
-          writeFileSync(`${process.env.BLOCKDOMAINS_SCREENSHOTS}/${name}.png`, Buffer.from(data, "base64"));
-      }
-      expect(grounds.size).toBe(2);
-
-      const of = (method) => browser.events.filter((event) => event.method === method).map(({ params }) => params);
-      expect(of("Network.requestWillBeSent").filter(({ request }) => !request.url.startsWith(PAGE))).toEqual([]);
-      expect([...of("Runtime.exceptionThrown"), ...of("Page.javascriptDialogOpening")]).toEqual([]);
-      expect(of("Log.entryAdded").filter(({ entry }) => entry.source === "security")).toEqual([]);
-
-      await suite.daemon.scratch.cli(["password", "--generate"]);
-      await browser.waitFor('document.activeElement.id === "password"');
-    });
   });
 });

@@ -1,6 +1,7 @@
 // Real servers for the lab, and the real clients that visit them.
 import { readFileSync } from "node:fs";
-import { must, SLOWNESS, TOOLS, until } from "../support/programs.ts";
+import { WELL_KNOWN_LISTS } from "../../src/lists/well-known.ts";
+import { BINARY, must, SLOWNESS, TOOLS, until } from "../support/programs.ts";
 import { SERVER } from "./lab.ts";
 
 export const NGINX = `${TOOLS}/sbin/nginx`;
@@ -9,6 +10,8 @@ export const BLOCKED = "blocked.example";
 export const ALLOWED = "allowed.example";
 /** An ECH configuration list, as far as DNS cares: opaque bytes. */
 const ECH_VALUE = "0006fe0d0002abcd";
+
+const PUBLISHERS = [...new Set(WELL_KNOWN_LISTS.map(({ url }) => new URL(url).hostname))];
 
 export function certificate({ scratch }) {
   scratch.certificate ??= makeCertificate(scratch);
@@ -26,7 +29,7 @@ async function makeCertificate(scratch) {
     "-subj",
     "/CN=lab",
     "-addext",
-    `subjectAltName=IP:${SERVER[4]},IP:127.0.0.1,DNS:*.example`,
+    `subjectAltName=IP:${SERVER[4]},IP:127.0.0.1,DNS:*.example,${PUBLISHERS.map((host) => `DNS:${host}`)}`,
   ];
   await must(["openssl", "req", "-x509", ...request, "-days", "2", "-keyout", files.key, "-out", files.cert]);
   return files;
@@ -55,7 +58,8 @@ export async function startWeb(lab, { log = true, host = lab.server } = {}) {
         ${listen(80, "")} ${listen(8080, "")} ${listen(443, "ssl")} ${listen(8443, "ssl")}
         ssl_certificate ${cert}; ssl_certificate_key ${key};
         ssl_protocols TLSv1 TLSv1.1 TLSv1.2 TLSv1.3; ssl_ciphers DEFAULT:@SECLEVEL=0;
-        location /files/ { alias ${scratch.file("www")}/; }
+        location ~ \\.(txt|json)$ { root ${scratch.file("www")}/$host; }
+        location ^~ /files/ { alias ${scratch.file("www")}/; }
         location / { return 200 "served $host\\n"; }
       }
     }`,
@@ -63,6 +67,17 @@ export async function startWeb(lab, { log = true, host = lab.server } = {}) {
   host.start([NGINX, "-e", "stderr", "-c", config]);
   await listening(host, "tcp", 8443, ["tcp6"]); // The last that it opens.
   return { requests: () => readFileSync(accessLog, "utf8") };
+}
+
+/** Has the lab's web server stand for the well-known lists' hosts. Returns how to run the executable so that it does. */
+export async function publishWellKnown(lab, texts) {
+  for (const { id, url } of WELL_KNOWN_LISTS.filter((list) => list.id in texts))
+    lab.scratch.write(`www/${url.replace("https://", "")}`, texts[id]);
+  const hosts = lab.scratch.write("hosts", `${SERVER[4]} ${PUBLISHERS.join(" ")}\n`);
+  return {
+    program: ["unshare", "--mount", "sh", "-c", `mount --bind ${hosts} /etc/hosts && exec "$0" "$@"`, BINARY],
+    env: { NODE_EXTRA_CA_CERTS: (await certificate(lab)).cert },
+  };
 }
 
 const DNSMASQ = [

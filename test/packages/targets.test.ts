@@ -132,7 +132,7 @@ describeWith([...LAB, `${PACKAGES}/SHA256SUMS`, "npm", "git", "lintian"], "what 
         ["--drop-privileges"],
         { program: [files.file("node_modules/.bin/blockdomains")], env },
       );
-      expect(await suite.router.sh("curl -s http://127.0.0.1:8099/page.js")).toContain("function notify(text) {");
+      expect(await suite.router.sh("curl -s http://127.0.0.1:8099/page.js")).toContain("Check a site");
       files.write("bunfig.toml", 'preload = ["./missing.js"]');
       expect(
         (

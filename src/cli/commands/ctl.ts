@@ -15,7 +15,7 @@ const STOP_PATIENCE = 30_000;
 const LSB_NOT_RUNNING = 3;
 
 /** Passes on what the daemon says until it is ready. From then on it logs to syslog. */
-function start({ config, stateDir, runDir }: Paths): Promise<number> {
+export function startInBackground({ config, stateDir, runDir }: Paths): Promise<number> {
   const running = findDaemon(runDir);
   if (running) return Promise.resolve(report(runDir));
   const program = Bun.isStandaloneExecutable ? [] : [...process.execArgv, Bun.main];
@@ -58,10 +58,10 @@ function report(runDir: string): number {
 }
 
 const ACTIONS = new Map<string, (paths: Paths) => unknown>([
-  ["start", start],
+  ["start", startInBackground],
   ["stop", stop],
   ["reload", ({ runDir }) => reloadDaemon(runDir)],
-  ["restart", (paths) => stop(paths).then(() => start(paths))],
+  ["restart", (paths) => stop(paths).then(() => startInBackground(paths))],
   ["status", ({ runDir }) => report(runDir)],
 ]);
 

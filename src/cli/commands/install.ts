@@ -109,7 +109,7 @@ export const install = defineCommand({
       );
     if (!args.json)
       print(
-        `Installed for ${init}, to start at boot. Choose lists in ${DEFAULT_CONFIG}, then run: ${NEXT_STEPS[init]}`,
+        `Installed for ${init}, to start at boot. Run "blockdomains setup"; or edit ${DEFAULT_CONFIG}, then run: ${NEXT_STEPS[init]}`,
       );
     return isComplete ? 0 : 2;
   },

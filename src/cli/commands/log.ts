@@ -1,37 +1,66 @@
 import { defineCommand } from "citty";
-import { loadTimeZone } from "../../config/zone.ts";
+import type { Paths } from "../../config/config.ts";
 import { callDaemon, NotRunning } from "../../daemon/control-socket.ts";
 import type { LogEntry } from "../../daemon-status.ts";
+import { UserError } from "../../errors.ts";
+import { findEntries, type HistoryQuery, matchEntry } from "../../events/history-queries.ts";
 import { describeEntry } from "../../events/summary.ts";
-import { formatMac, parseAddress, parseMac, parsePrefix, prefixContains } from "../../packet/address.ts";
-import { parseTypedName } from "../../policy/domain.ts";
-import { COMMON_FLAGS, pathsOf } from "../options.ts";
+import { formatCount } from "../../plural.ts";
+import { askOrReadArchive, formatLocalTime, readSince, SINCE_FLAG } from "../history-access.ts";
+import { readHousehold } from "../look-around.ts";
+import { COMMON_FLAGS, pathsOf, WHO_HELP } from "../options.ts";
 import { flush, printNote, printResult } from "../output.ts";
 
 const POLL_INTERVAL = 200;
+/** With --since. */
+const MAX_ENTRIES = 100_000;
+const PAGE_SIZE = 5000;
 
-function isFrom({ client, mac, device }: LogEntry, wanted: string): boolean {
-  const [wantedMac, prefix] = [parseMac(wanted), parsePrefix(wanted)];
-  if (wantedMac) return mac === formatMac(wantedMac);
-  return prefix
-    ? prefixContains(prefix, parseAddress(client) as Uint8Array)
-    : device?.toLowerCase() === wanted.toLowerCase();
+/** A page at a time, so that the daemon holds no more. */
+async function readEntries(paths: Paths, query: HistoryQuery): Promise<LogEntry[]> {
+  let entries: LogEntry[] = [];
+  for (const limit = query.since === undefined ? undefined : PAGE_SIZE; entries.length < MAX_ENTRIES; ) {
+    const before = entries[0]?.id;
+    const page = await askOrReadArchive(
+      paths,
+      () => callDaemon(paths.runDir, "history", { ...query, limit, before }),
+      async (archive, { history }) =>
+        findEntries(
+          archive.readEntries(query.since ?? 0),
+          matchEntry(query, await readHousehold(paths)),
+          limit ?? history,
+          { before },
+        ),
+    );
+    entries = [...page, ...entries];
+    if (page.length !== limit) return entries;
+  }
+  printNote("warning", `only the newest ${MAX_ENTRIES} entries are shown.`);
+  return entries;
 }
 
-function isFor({ name }: LogEntry, typed: string): boolean {
-  const wanted = parseTypedName(typed) ?? typed;
-  return wanted.includes(".") ? name === wanted || name.endsWith(`.${wanted}`) : name.includes(wanted);
+async function follow(paths: Paths, after: number, show: (entry: LogEntry) => void): Promise<never> {
+  for (let since = after, pid: number | undefined; ; await Bun.sleep(POLL_INTERVAL)) {
+    const answer = await callDaemon(paths.runDir, "log", { since }).catch((error) =>
+      error instanceof NotRunning && pid !== undefined ? undefined : Promise.reject(error),
+    );
+    if (!answer) continue;
+    const isRestarted = pid !== undefined && answer.pid !== pid; // After a crash, its ids may begin lower.
+    const entries = isRestarted ? [] : answer.entries;
+    if (since > 0 && entries[0]?.id > since + 1)
+      printNote("warning", `${entries[0].id - since - 1} entries went by too fast to be shown.`);
+    entries.forEach(show);
+    flush();
+    [pid, since] = [answer.pid, isRestarted ? 0 : (entries.at(-1)?.id ?? since)];
+  }
 }
 
 export const log = defineCommand({
-  meta: { name: "log", description: "Show the latest blocks" },
+  meta: { name: "log", description: "Show the latest blocks, also from before a restart" },
   args: {
     follow: { type: "boolean", alias: "f", description: "Keep showing them as they happen" },
-    client: {
-      type: "string",
-      valueHint: "CLIENT",
-      description: "Only this address, prefix, MAC address or device name",
-    },
+    ...SINCE_FLAG,
+    client: { type: "string", valueHint: "WHO", description: `Only this client's. ${WHO_HELP}` },
     name: {
       type: "string",
       valueHint: "NAME",
@@ -42,36 +71,31 @@ export const log = defineCommand({
       options: ["blocked", "allowed"],
       description: "Allowed names are there only with allowed = true under [log]",
     },
+    erase: { type: "boolean", description: "Erase the whole log and all counts" },
     ...COMMON_FLAGS,
   },
   async run({ args }) {
-    const { runDir } = pathsOf(args);
-    const zone = loadTimeZone();
-    const show = (entry: LogEntry): void => {
-      if ((args.client && !isFrom(entry, args.client)) || (args.name && !isFor(entry, args.name))) return;
-      if (args.verdict && entry.verdict !== args.verdict) return;
-      const time = Date.parse(entry.time);
-      printResult(
-        args.json,
-        entry,
-        `${new Date(time + zone(time)).toISOString().slice(0, 19).replace("T", " ")}  ${describeEntry(entry)}`,
+    const paths = pathsOf(args);
+    const { client, name, verdict } = args;
+    if (args.erase) {
+      if ([client, name, verdict, args.since].some((flag) => flag !== undefined))
+        throw new UserError("--erase takes no filter, for it erases all.");
+      await askOrReadArchive(
+        paths,
+        () => callDaemon(paths.runDir, "eraseHistory"),
+        (archive) => archive.erase(),
       );
-    };
-
-    let { pid, entries } = await callDaemon(runDir, "log", { since: 0 });
-    for (let since = 0; ; ) {
-      if (since > 0 && entries[0]?.id > since + 1)
-        printNote("warning", `${entries[0].id - since - 1} entries went by too fast to be shown.`);
-      entries.forEach(show);
-      flush();
-      if (!args.follow) return;
-      since = entries.at(-1)?.id ?? since;
-      await Bun.sleep(POLL_INTERVAL);
-      const answer = await callDaemon(runDir, "log", { since }).catch((error) =>
-        error instanceof NotRunning ? undefined : Promise.reject(error),
-      );
-      entries = answer?.pid === pid ? answer.entries : [];
-      if (answer && answer.pid !== pid) [pid, since] = [answer.pid, 0]; // It was restarted, and counts anew.
+      return printResult(args.json, { erased: true }, "erased the log and the counts");
     }
+    const query = { client, name, verdict, since: readSince(args.since) };
+    const show = (entry: LogEntry): void => {
+      const repeats = entry.repeats ? ` (${formatCount(entry.repeats, "more time")})` : "";
+      printResult(args.json, entry, `${formatLocalTime(entry.time)}  ${describeEntry(entry)}${repeats}`);
+    };
+    const newest = args.follow ? ((await callDaemon(paths.runDir, "history", { limit: 1 }))[0]?.id ?? 0) : undefined;
+    for (const entry of await readEntries(paths, query)) if (newest === undefined || entry.id <= newest) show(entry);
+    if (newest === undefined) return;
+    const isWanted = matchEntry(query, await readHousehold(paths));
+    await follow(paths, newest, (entry) => isWanted(entry) && show(entry));
   },
 });

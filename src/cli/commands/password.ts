@@ -1,8 +1,7 @@
-import { randomBytes } from "node:crypto";
 import { isatty } from "node:tty";
 import { defineCommand } from "citty";
 import { UserError } from "../../errors.ts";
-import { setPassword } from "../../state/password-hash.ts";
+import { generatePassword, setPassword } from "../../state/password-hash.ts";
 import { readLineBatches } from "../input.ts";
 import { PATH_FLAGS, pathsOf } from "../options.ts";
 import { print, printNote, writeAll } from "../output.ts";
@@ -40,11 +39,9 @@ async function askTwice(): Promise<string> {
 
 export const password = defineCommand({
   meta: { name: "password", description: "Set the page's password, from the terminal or stdin" },
-  args: { generate: { type: "boolean", description: "Make up a token, and print it" }, ...PATH_FLAGS },
+  args: { generate: { type: "boolean", description: "Make one up, and print it" }, ...PATH_FLAGS },
   async run({ args }) {
-    const secret = args.generate
-      ? randomBytes(15).toString("base64url")
-      : await (isatty(0) ? askTwice() : readFirstLine());
+    const secret = args.generate ? generatePassword() : await (isatty(0) ? askTwice() : readFirstLine());
     await setPassword(pathsOf(args).stateDir, secret);
     if (args.generate) print(secret);
     printNote("note", "the password is set, and those who were signed in are signed out.");

@@ -1,38 +1,14 @@
-import { isatty } from "node:tty";
 import { defineCommand } from "citty";
 import { loadConfig } from "../../config/config.ts";
-import { formatSize } from "../../config/units.ts";
 import { callDaemon, findDaemon } from "../../daemon/control-socket.ts";
-import { whileExempt } from "../../daemon/exemptions.ts";
 import { suggest, UserError } from "../../errors.ts";
 import { loadList } from "../../lists/load.ts";
 import { findCatalogueSources, findSources } from "../../lists/sources.ts";
-import { isSubscribed, type Subscribed, updateSubscription } from "../../lists/subscription.ts";
+import { isSubscribed, type Subscribed } from "../../lists/subscription.ts";
 import { createFingerprintKey } from "../../policy/fingerprint.ts";
+import { fetchList } from "../fetch-list.ts";
 import { COMMON_FLAGS, pathsOf } from "../options.ts";
-import { flush, printJson, printNote, printResult, writeAll } from "../output.ts";
-
-const PROGRESS_INTERVAL = 100;
-const CLEAR_LINE = "\r\x1b[K";
-
-async function fetchList(source: Subscribed, runDir: string, force: boolean): Promise<boolean> {
-  let shown = Number.NEGATIVE_INFINITY;
-  const onProgress = (received: number, total: number | undefined): void => {
-    if (!isatty(2) || performance.now() - shown < PROGRESS_INTERVAL) return;
-    shown = performance.now();
-    writeAll(2, `${CLEAR_LINE}${source.name}: ${formatSize(received)}${total ? ` of ${formatSize(total)}` : ""}`);
-  };
-  const exempt = async (host: string, duration: number): Promise<void> => {
-    if (findDaemon(runDir)) await callDaemon(runDir, "exempt", { host, duration });
-  };
-  try {
-    return await whileExempt(exempt, source.subscription.timeout, (beforeHost) =>
-      updateSubscription(source, { beforeHost, onProgress }, force),
-    );
-  } finally {
-    if (shown >= 0) writeAll(2, CLEAR_LINE);
-  }
-}
+import { flush, printJson, printNote, printResult } from "../output.ts";
 
 /** A list that the daemon does not know yet takes a reload. */
 async function takeUp({ path }: Subscribed, runDir: string): Promise<void> {

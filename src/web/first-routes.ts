@@ -1,3 +1,4 @@
+// The routes of the first release's page, which scripts may rely on. New ones go under /api/v1.
 import * as v from "valibot";
 import { DURATION_HINT, parseDuration } from "../config/units.ts";
 import type { Operations } from "../daemon-api.ts";
@@ -6,10 +7,8 @@ import { UserError } from "../errors.ts";
 import type { OwnNames } from "../state/own-names.ts";
 
 const MAX_ENTRIES = 200;
-const MAX_OWN_NAMES = 200;
 
-/** All that the page shows, in one answer. */
-export interface Overview {
+interface Overview {
   status: Status;
   entries: LogEntry[];
   activity: Activity;
@@ -27,7 +26,7 @@ function read<Entries extends v.ObjectEntries>(
 }
 
 /** The routes under /api/ that need a session. Each takes a JSON body by POST. */
-export function createRoutes(operations: Operations): Map<string, (body: unknown) => unknown> {
+export function createFirstRoutes(operations: Operations): Map<string, (body: unknown) => unknown> {
   const routes = {
     overview(body: unknown): Overview {
       const { since, pid } = read(body, { since: v.optional(v.number(), 0), pid: v.optional(v.number()) });
@@ -37,7 +36,7 @@ export function createRoutes(operations: Operations): Map<string, (body: unknown
         status,
         entries,
         activity: operations.activity(),
-        ownNames: operations.ownNames().slice(-MAX_OWN_NAMES),
+        ownNames: operations.ownRules().names,
       };
     },
     check(body: unknown) {
@@ -57,7 +56,7 @@ export function createRoutes(operations: Operations): Map<string, (body: unknown
       if (length === undefined) throw new UserError(`a pause needs ${DURATION_HINT}.`);
       return operations.pause({ duration: length, group });
     },
-    resume: () => operations.resume(),
+    resume: () => operations.resume({}),
   };
   return new Map(Object.entries(routes).map(([name, route]) => [`/api/${name}`, route]));
 }

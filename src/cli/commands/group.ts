@@ -1,0 +1,43 @@
+import { type ArgsDef, defineCommand } from "citty";
+import { UserError } from "../../errors.ts";
+import { changeConfig } from "../../household/config-file.ts";
+import { viewConfig } from "../../household/config-view.ts";
+import { changeMembers, removeGroup } from "../../household/group-changes.ts";
+import { findWho } from "../../network/clients.ts";
+import { readHousehold } from "../look-around.ts";
+import { notifyDaemon } from "../notify-daemon.ts";
+import { COMMON_FLAGS, pathsOf, readRepeated } from "../options.ts";
+import { printResult } from "../output.ts";
+
+const ARGS = {
+  name: { type: "positional", required: true, description: "The group" },
+  add: {
+    type: "string",
+    valueHint: "WHO",
+    description: "A device's name, a MAC address, an address or a prefix; repeatable",
+  },
+  remove: { type: "string", valueHint: "WHO", description: "The same; repeatable" },
+  delete: { type: "boolean", description: "Remove the group, and the lists that were for it alone" },
+  ...COMMON_FLAGS,
+} as const satisfies ArgsDef;
+
+export const group = defineCommand({
+  meta: { name: "group", description: "Add devices to a group or remove them, and make the group if it is new" },
+  args: ARGS,
+  async run({ args: { name, ...args }, rawArgs }) {
+    const paths = pathsOf(args);
+    const typed = ["add", "remove"].map((flag) => readRepeated(rawArgs, ARGS, flag));
+    if (args.delete && typed.flat().length > 0) throw new UserError("--delete goes without --add and --remove.");
+    const { groups, devices } = await readHousehold(paths);
+    const [add, remove] = typed.map((texts) => texts.map((text) => findWho(text, groups, devices)));
+    const isChanged = await changeConfig(paths, args.delete ? removeGroup(name) : changeMembers(name, add, remove));
+    const clients = viewConfig(paths).groups.find((each) => each.name === name)?.clients;
+    const titles = clients?.map((client) => {
+      const title = devices.find(({ mac }) => mac === client)?.name;
+      return title ? `${title} (${client})` : client;
+    });
+    const line = titles ? `group ${name} has ${titles.join(", ") || "no device yet"}` : `removed group ${name}`;
+    printResult(args.json, { group: name, clients }, line);
+    if (isChanged) await notifyDaemon(paths, "reload");
+  },
+});

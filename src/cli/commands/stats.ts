@@ -1,0 +1,55 @@
+import { defineCommand } from "citty";
+import { callDaemon } from "../../daemon/control-socket.ts";
+import type { Statistics } from "../../daemon-status.ts";
+import { matchClient, sumCounts } from "../../events/history-queries.ts";
+import { askOrReadArchive, formatLocalTime, readSince, SINCE_FLAG } from "../history-access.ts";
+import { readHousehold } from "../look-around.ts";
+import { COMMON_FLAGS, pathsOf, WHO_HELP } from "../options.ts";
+import { print, printJson, printTable } from "../output.ts";
+
+/** Beyond this many hours, the table has days. */
+const MAX_HOURLY = 49;
+
+function printStatistics({ since, blocked, allowed, hours, names, devices }: Statistics): void {
+  print(
+    `${blocked} blocked${allowed > 0 ? ` and ${allowed} allowed` : ""} since ${formatLocalTime(since).slice(0, 16)}`,
+  );
+  const isHourly = hours.length <= MAX_HOURLY;
+  const periods = Map.groupBy(
+    hours.filter((hour) => hour.blocked > 0),
+    ({ time }) => formatLocalTime(time).slice(0, isHourly ? 16 : 10),
+  );
+  const byPeriod = [...periods].map(([period, some]): [string, number] => [
+    period,
+    some.reduce((sum, hour) => sum + hour.blocked, 0),
+  ]);
+  for (const [title, rows] of Object.entries({ [isHourly ? "HOUR" : "DAY"]: byPeriod, DEVICE: devices, NAME: names })) {
+    if (rows.length === 0) continue;
+    print();
+    printTable([["BLOCKS", title], ...rows.map(([key, count]) => [String(count), key])]);
+  }
+}
+
+export const stats = defineCommand({
+  meta: { name: "stats", description: "Show the blocks by hour, device and name; of the last day unless told" },
+  args: {
+    ...SINCE_FLAG,
+    client: { type: "string", valueHint: "WHO", description: `Only this client's. ${WHO_HELP}` },
+    ...COMMON_FLAGS,
+  },
+  async run({ args }) {
+    const paths = pathsOf(args);
+    const [since, { client }] = [readSince(args.since ?? "1d") as number, args];
+    const statistics = await askOrReadArchive(
+      paths,
+      () => callDaemon(paths.runDir, "stats", { since, client }),
+      async (archive) => {
+        const household = await readHousehold(paths);
+        return archive.withCounts(since, (counts) =>
+          sumCounts(counts, matchClient(client, household), since, Date.now(), household.devices),
+        );
+      },
+    );
+    (args.json ? printJson : printStatistics)(statistics);
+  },
+});

@@ -1,0 +1,79 @@
+import type { Paths } from "../config/config.ts";
+import type { Config } from "../config/schema.ts";
+import { loadTimeZone } from "../config/zone.ts";
+import { describeSource, findCatalogueSources, findSources, type ListSource } from "../lists/sources.ts";
+import { WELL_KNOWN_LISTS } from "../lists/well-known.ts";
+import { formatMac, formatPrefix } from "../packet/address.ts";
+import { readConfigFile } from "./config-file.ts";
+import type { ScheduleText } from "./group-changes.ts";
+
+export interface ListView {
+  name: string;
+  /** Without the password or token that a URL may hold. */
+  source: string;
+  action: "block" | "allow";
+  /** It has a table in the config. Otherwise it is a link in blocked/. */
+  editable: boolean;
+  subscribed: boolean;
+  wellKnown?: string;
+  groups?: string[];
+  schedules?: string[];
+  services?: string[];
+}
+
+/** What the page may see of config.toml as it is on disk. */
+export interface ConfigView {
+  /** For If-Match. */
+  revision: string;
+  groups: (Omit<Config["groups"][string], "clients"> & { name: string; clients: string[] })[];
+  lists: ListView[];
+  catalogues: ListView[];
+  schedules: (ScheduleText & { name: string })[];
+  logsAllowed: boolean;
+  /** The minutes by which the clock that schedules follow is ahead of UTC. */
+  utcOffset: number;
+}
+
+function formatClock(minutes: number): string {
+  return [Math.floor(minutes / 60), minutes % 60].map((part) => String(part).padStart(2, "0")).join(":");
+}
+
+function viewList(source: ListSource, editable: boolean): ListView {
+  const { name, role: action, groups, schedules, services, subscription } = source;
+  const wellKnown = WELL_KNOWN_LISTS.find(({ url }) => url === subscription?.url)?.id;
+  return {
+    name,
+    source: describeSource(source),
+    action,
+    editable,
+    subscribed: subscription !== undefined,
+    wellKnown,
+    groups,
+    schedules,
+    services,
+  };
+}
+
+export function viewConfig(paths: Paths): ConfigView {
+  const { config, revision } = readConfigFile(paths);
+  return {
+    revision,
+    groups: Object.entries(config.groups).map(([name, group]) => ({
+      name,
+      ...group,
+      clients: group.clients.map((client) => (typeof client === "number" ? formatMac(client) : formatPrefix(client))),
+    })),
+    lists: findSources(config, paths, []).map((source, index) =>
+      viewList(source, index < Object.keys(config.lists).length),
+    ),
+    catalogues: findCatalogueSources(config, paths).map((source) => viewList(source, true)),
+    schedules: Object.entries(config.schedules).map(([name, { days, from, to }]) => ({
+      name,
+      days,
+      from: formatClock(from),
+      to: formatClock(to),
+    })),
+    logsAllowed: config.log.allowed,
+    utcOffset: loadTimeZone()(Date.now()) / 60_000,
+  };
+}

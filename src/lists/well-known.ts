@@ -1,0 +1,50 @@
+/** A list that `subscribe` knows by its id. Each is under its publisher's own licence, and none is part of ours. */
+export interface WellKnownList {
+  id: string;
+  kind: "advertising" | "security" | "family" | "services";
+  title: string;
+  about: string;
+  url: string;
+}
+
+export const DEFAULT_LIST = "adguard";
+
+const HAGEZI = "https://raw.githubusercontent.com/hagezi/dns-blocklists/main/adblock";
+
+const ROWS: [WellKnownList["id"], WellKnownList["kind"], title: string, about: string, url: string][] = [
+  [
+    DEFAULT_LIST,
+    "advertising",
+    "AdGuard DNS filter",
+    "Advertising and tracking; a good start",
+    "https://adguardteam.github.io/AdGuardSDNSFilter/Filters/filter.txt",
+  ],
+  ["hagezi-light", "advertising", "HaGeZi Light", "Only the commonest advertising and tracking", `${HAGEZI}/light.txt`],
+  ["hagezi-pro", "advertising", "HaGeZi Pro", "More advertising, tracking and scams", `${HAGEZI}/pro.txt`],
+  [
+    "stevenblack",
+    "advertising",
+    "Steven Black's hosts",
+    "Advertising and malware",
+    "https://raw.githubusercontent.com/StevenBlack/hosts/master/hosts",
+  ],
+  ["threats", "security", "HaGeZi Threats (mini)", "Malware, phishing and scams", `${HAGEZI}/tif.mini.txt`],
+  ["adult", "family", "HaGeZi NSFW", "Pornography and other adult sites", `${HAGEZI}/nsfw.txt`],
+  ["gambling", "family", "HaGeZi Gambling (mini)", "Betting and casinos", `${HAGEZI}/gambling.mini.txt`],
+  ["bypass", "family", "HaGeZi Bypass", "VPNs, proxies and encrypted DNS", `${HAGEZI}/doh-vpn-proxy-bypass.txt`],
+  [
+    "adguard-services",
+    "services",
+    "AdGuard's services",
+    "About 140 more services to choose from",
+    "https://adguardteam.github.io/HostlistsRegistry/assets/services.json",
+  ],
+];
+
+export const WELL_KNOWN_LISTS: WellKnownList[] = ROWS.map(([id, kind, title, about, url]) => ({
+  id,
+  kind,
+  title,
+  about,
+  url,
+}));

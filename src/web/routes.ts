@@ -1,0 +1,291 @@
+// The routes under /api/v1. The server and the OpenAPI description both follow from this table.
+import * as v from "valibot";
+import { DURATION_HINT, parseDuration } from "../config/units.ts";
+import type { Operations } from "../daemon-api.ts";
+import { WELL_KNOWN_LISTS } from "../lists/well-known.ts";
+import { DAYS } from "../policy/schedule.ts";
+
+export const API_ROOT = "/api/v1";
+const MAX_PAGE = 1000;
+const DAY = 86_400_000;
+
+export type Method = "GET" | "POST" | "PUT" | "PATCH" | "DELETE";
+
+/** What a route is called with: the words in its path, its query or its body, and the config's revision from If-Match. */
+interface Call<Input> {
+  operations: Operations;
+  name: string;
+  input: Input;
+  revision?: string;
+}
+
+export interface Route {
+  method: Method;
+  /** It may have one `{word}`. */
+  path: string;
+  summary: string;
+  /** For GET and DELETE these are the query's parameters. */
+  input: v.StrictObjectSchema<v.ObjectEntries, undefined>;
+  /** The keys that the answer always has. */
+  answer: string[];
+  editsConfig: boolean;
+  handle(call: Call<never>): unknown;
+}
+
+const text = (description: string) => v.pipe(v.string(), v.maxLength(2000), v.description(description));
+const texts = (description: string) => v.pipe(v.array(v.string()), v.maxLength(2000), v.description(description));
+const flag = (description: string) => v.optional(v.pipe(v.boolean(), v.description(description)));
+const queryFlag = (description: string) =>
+  v.optional(v.pipe(v.picklist(["true", "false"]), v.description(description)));
+const number = (description: string) =>
+  v.optional(v.pipe(v.string(), v.regex(/^\d{1,15}$/), v.description(description)));
+const duration = (description: string) =>
+  v.pipe(
+    v.string(),
+    v.description(`${description}: ${DURATION_HINT}`),
+    v.check((value) => parseDuration(value) !== undefined, `must be ${DURATION_HINT}`),
+  );
+const client = v.optional(text("A group, a device's name, a MAC address or an address"));
+const group = v.optional(text("Only for this group"));
+
+const toLength = (value: string | undefined): number | undefined =>
+  value === undefined ? undefined : parseDuration(value);
+const toNumber = (value: string | undefined): number | undefined => (value === undefined ? undefined : Number(value));
+
+function route<const Entries extends v.ObjectEntries>(
+  request: `${Method} /${string}`,
+  summary: string,
+  entries: Entries,
+  answer: string[],
+  handle: (call: Call<v.InferOutput<v.StrictObjectSchema<Entries, undefined>>>) => unknown,
+): Route {
+  const [method, path] = request.split(" ") as [Method, string];
+  return {
+    method,
+    path,
+    summary,
+    input: v.strictObject(entries),
+    answer,
+    editsConfig: answer.includes("revision") && method !== "GET",
+    handle,
+  };
+}
+
+const CONFIG = ["revision", "groups", "lists", "catalogues", "schedules"];
+const CLIENT_STATE = ["name", "offline"];
+
+export const ROUTES: Route[] = [
+  route(
+    "GET /status",
+    'What "status --json" prints',
+    {},
+    ["state", "problems", "warnings", "lists", "offline", "pauses"],
+    ({ operations }) => operations.status(),
+  ),
+  route("POST /reload", "Read the config and the lists again", {}, ["state", "rules"], ({ operations }) =>
+    operations.reload(),
+  ),
+  route(
+    "GET /check",
+    "Say whether a name is blocked, and why",
+    { name: text("A name, a URL or an address"), client },
+    ["name", "verdict"],
+    ({ operations, input }) => operations.check(input),
+  ),
+  route("GET /devices", "The devices, also those that are away", {}, ["devices"], ({ operations }) => ({
+    devices: operations.devices(),
+  })),
+  route("GET /services", "The services that can be blocked", {}, ["services"], ({ operations }) => ({
+    services: operations.services(),
+  })),
+
+  route("GET /offline/{who}", "Whether a device or a group is offline", {}, CLIENT_STATE, ({ operations, name }) =>
+    operations.clientState({ who: name }),
+  ),
+  route(
+    "POST /offline/{who}",
+    'Take a device or a group offline, or put it online. Online with "for" also lifts a schedule',
+    { offline: v.boolean(), for: v.optional(duration("How long")) },
+    CLIENT_STATE,
+    ({ operations, name, input }) =>
+      operations.setOffline({ who: name, offline: input.offline, duration: toLength(input.for) }),
+  ),
+  route(
+    "POST /pause",
+    "Lift all blocks, or some lists, for a while",
+    { for: duration("How long"), group, lists: v.optional(texts("Only these lists")) },
+    [],
+    ({ operations, input }) => operations.pause({ ...input, duration: toLength(input.for) as number }),
+  ),
+  route(
+    "DELETE /pause",
+    "End the pauses",
+    { group, list: v.optional(text("Only this list's")) },
+    [],
+    ({ operations, input }) =>
+      operations.resume({ group: input.group, lists: input.list === undefined ? undefined : [input.list] }),
+  ),
+
+  route("GET /rules", "What is blocked or allowed by hand", {}, ["names", "services"], ({ operations }) =>
+    operations.ownRules(),
+  ),
+  route(
+    "POST /rules",
+    "Block or allow a name and all below it, or a service",
+    {
+      name: text("A name, or a service's id"),
+      action: v.picklist(["block", "allow"]),
+      service: flag("The name is a service's id"),
+      group,
+      for: v.optional(duration("How long")),
+    },
+    [],
+    ({ operations, input }) => operations.setName({ ...input, duration: toLength(input.for) }),
+  ),
+  route(
+    "DELETE /rules/{name}",
+    "Forget such a rule",
+    {
+      group,
+      service: queryFlag("The name is a service's id"),
+      temporary: queryFlag("Only the rule for a while, and not a lasting one"),
+    },
+    [],
+    ({ operations, name, input }) =>
+      operations.setName({
+        name,
+        action: "forget",
+        group: input.group,
+        service: input.service === "true",
+        onlyTemporary: input.temporary === "true",
+      }),
+  ),
+
+  route(
+    "GET /log",
+    "The newest log entries that match, the oldest first",
+    {
+      since: v.optional(duration("Only those of the last")),
+      client,
+      name: v.optional(text("A domain and all below it, or a word")),
+      verdict: v.optional(v.picklist(["blocked", "allowed"])),
+      before: number("Only entries with a lower id, for the next page"),
+      after: number('Only entries with a higher id. Give the last answer\'s "newest" to get what is new'),
+      limit: number(`At most so many: 100 unless given, and up to ${MAX_PAGE}`),
+    },
+    ["entries", "newest"],
+    async ({ operations, input }) => {
+      const newest = (await operations.history({ limit: 1 }))[0]?.id ?? 0;
+      const entries = await operations.history({
+        ...input,
+        since: input.since === undefined ? undefined : Date.now() - (toLength(input.since) as number),
+        before: Math.min(toNumber(input.before) ?? Number.POSITIVE_INFINITY, newest + 1),
+        after: toNumber(input.after),
+        limit: Math.min(toNumber(input.limit) ?? 100, MAX_PAGE),
+      });
+      return { entries, newest };
+    },
+  ),
+  route("DELETE /log", "Erase the log and the counts", {}, [], ({ operations }) => operations.eraseHistory()),
+  route(
+    "GET /stats",
+    "The counts by hour, device and name",
+    { since: v.optional(duration("Those of the last day, or of the last")), client },
+    ["blocked", "hours", "names", "devices"],
+    ({ operations, input }) =>
+      operations.stats({ client: input.client, since: Date.now() - (toLength(input.since) ?? DAY) }),
+  ),
+
+  route("GET /config", "The groups, lists and schedules in config.toml", {}, CONFIG, ({ operations }) =>
+    operations.viewConfig(),
+  ),
+  route("GET /well-known-lists", "The lists that can be subscribed to by an id", {}, ["lists"], () => ({
+    lists: WELL_KNOWN_LISTS,
+  })),
+  route(
+    "POST /lists",
+    "Download a list, and subscribe to it",
+    {
+      source: text("An http or https URL, or a well-known list's id"),
+      name: v.optional(text("Its name")),
+      groups: v.optional(texts("Only for these groups")),
+      allow: flag("Its rules allow"),
+    },
+    CONFIG,
+    ({ operations, input, revision }) => operations.subscribe({ list: input, revision }),
+  ),
+  route(
+    "PATCH /lists/{name}",
+    'Change for whom and when a list holds. With "services" it makes a list of services, if it is new',
+    {
+      groups: v.optional(v.nullable(texts("The groups, or null for everyone"))),
+      schedules: v.optional(texts("None means always")),
+      services: v.optional(texts("The services' ids")),
+    },
+    CONFIG,
+    ({ operations, name, input, revision }) => operations.changeList({ name, terms: input, revision }),
+  ),
+  route("DELETE /lists/{name}", "Unsubscribe", {}, CONFIG, ({ operations, name, revision }) =>
+    operations.unsubscribe({ name, revision }),
+  ),
+  route(
+    "POST /lists/{name}/update",
+    "Download a list now",
+    { force: flag("Take a download that was held back") },
+    ["updated"],
+    ({ operations, name, input }) => operations.updateList({ name, force: input.force }),
+  ),
+  route(
+    "PATCH /groups/{name}",
+    "Change a group's settings, and make it if it is new",
+    {
+      unknown: flag("It has every device that is in no other group"),
+      offline: v.optional(texts("The schedules during which it is offline")),
+      safe_search: flag("SafeSearch"),
+      youtube: v.optional(v.picklist(["off", "moderate", "strict"])),
+      strict: flag("Close the ways round the filter"),
+      allow_only: v.optional(v.union([v.boolean(), text('"learn", or a schedule'), texts("Schedules")])),
+    },
+    CONFIG,
+    ({ operations, name, input, revision }) => operations.changeGroup({ name, settings: input, revision }),
+  ),
+  route(
+    "DELETE /groups/{name}",
+    "Remove a group, and the lists that were for it alone",
+    {},
+    CONFIG,
+    ({ operations, name, revision }) => operations.removeGroup({ name, revision }),
+  ),
+  route(
+    "PATCH /devices/{who}",
+    "Name a device, or choose its groups",
+    {
+      nickname: v.optional(text("Empty to remove it")),
+      groups: v.optional(texts("The groups that name its MAC address")),
+    },
+    CONFIG,
+    ({ operations, name, input, revision }) => operations.changeDevice({ who: name, ...input, revision }),
+  ),
+  route(
+    "PUT /schedules/{name}",
+    "Make or change a schedule",
+    {
+      days: v.pipe(v.array(v.picklist(DAYS)), v.description("The days on which it starts")),
+      from: text("Such as 21:00"),
+      to: text("Such as 07:00"),
+    },
+    CONFIG,
+    ({ operations, name, input, revision }) => operations.changeSchedule({ name, schedule: input, revision }),
+  ),
+  route(
+    "DELETE /schedules/{name}",
+    "Remove a schedule that nothing names",
+    {},
+    CONFIG,
+    ({ operations, name, revision }) => operations.changeSchedule({ name, revision }),
+  ),
+];
+
+export function takesQuery({ method }: Route): boolean {
+  return method === "GET" || method === "DELETE";
+}

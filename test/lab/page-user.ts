@@ -1,0 +1,144 @@
+// Someone at the page in Chromium, who finds things by what they are called and taps where they are.
+import { readFileSync, writeFileSync } from "node:fs";
+import { ROOT, until } from "../support/programs.ts";
+
+const AXE = `${ROOT}/node_modules/axe-core/axe.min.js`;
+export const PHONE = { width: 390, height: 844, mobile: true };
+export const DESKTOP = { width: 1200, height: 900, mobile: false };
+
+/** Runs in the page. An open dialog is all that can be reached. */
+function findControl(name) {
+  const scope = document.querySelector("dialog[open]") ?? document;
+  const nameOf = (control) =>
+    control.ariaLabel ?? (control.labels?.[0] ?? control.querySelector("strong") ?? control).textContent.trim();
+  return [...scope.querySelectorAll("a, button, input, select, summary")].find(
+    (control) => nameOf(control) === name && control.ariaBusy !== "true",
+  );
+}
+
+export class PageUser {
+  browser;
+
+  /** Waits for the control, and gives what `use` makes of it in the page. */
+  async withControl(name, use, argument) {
+    const expression = `((control) => control && [(${use})(control, ${JSON.stringify(argument)})])((${findControl})(${JSON.stringify(name)}))`;
+    return (await this.waitFor(`a control "${name}"`, () => this.browser.evaluate(expression)))[0];
+  }
+
+  waitFor(what, probe) {
+    return until(what, probe).catch(async (error) => {
+      throw new Error(`${error.message}, on a page that says:\n${await this.text()}`);
+    });
+  }
+
+  text() {
+    return this.browser.evaluate("document.body.innerText");
+  }
+
+  sees(pattern) {
+    const matches = (text) => (typeof pattern === "string" ? text.includes(pattern) : pattern.test(text));
+    return this.waitFor(pattern, async () => matches(await this.text()));
+  }
+
+  seesNo(text) {
+    return this.waitFor(`no "${text}"`, async () => !(await this.text()).includes(text));
+  }
+
+  /** It taps only where nothing else covers the control, and once that has stopped moving. */
+  async tap(...names) {
+    const locate = (control) => {
+      control.scrollIntoView({ block: "nearest" });
+      const { left, top, width, height } = control.getBoundingClientRect();
+      const [x, y] = [left + width / 2, top + height / 2];
+      return control.contains(document.elementFromPoint(x, y)) && { x, y };
+    };
+    for (const name of names) {
+      let last = false;
+      const point = await this.waitFor(`"${name}" to be in reach`, async () => {
+        const earlier = last;
+        await this.browser.evaluate("new Promise(requestAnimationFrame)");
+        last = await this.withControl(name, locate);
+        return Bun.deepEquals(earlier, last) && last;
+      });
+      for (const type of ["mousePressed", "mouseReleased"])
+        await this.browser.send("Input.dispatchMouseEvent", { type, ...point, button: "left", clickCount: 1 });
+    }
+    await this.browser.send("Input.dispatchMouseEvent", { type: "mouseMoved", x: 0, y: 0 });
+  }
+
+  /** Taps a dialog's button, and waits for it to close. */
+  async confirm(name) {
+    await this.tap(name);
+    await this.waitFor("the dialog to close", () => this.browser.evaluate('!document.querySelector("dialog")'));
+  }
+
+  async flip(name, isOn) {
+    await this.tap(name);
+    await this.waitFor(`"${name}" to be ${isOn ? "on" : "off"}`, async () => (await this.isOn(name)) === isOn);
+  }
+
+  isOn(name) {
+    return this.withControl(name, (control) => control.checked ?? control.ariaChecked === "true");
+  }
+
+  async fill(name, text) {
+    await this.withControl(name, (control) => [control.focus(), control.select()]);
+    await this.browser.type(text);
+  }
+
+  /** For a select, by the option's text, and for a time. The pickers are the browser's own. */
+  async choose(name, text) {
+    const pick = (control, wanted) => {
+      control.value = control.options ? [...control.options].find((each) => each.text === wanted).value : wanted;
+      for (const type of ["input", "change"]) control.dispatchEvent(new Event(type, { bubbles: true }));
+    };
+    await this.withControl(name, pick, text);
+  }
+
+  async tabTo(name) {
+    for (let presses = 0; presses < 80; presses++) {
+      if (await this.withControl(name, (control) => control === document.activeElement)) return;
+      await this.browser.press("Tab");
+    }
+    throw new Error(`Tab never reaches "${name}"`);
+  }
+
+  async use(screen, scheme = "light") {
+    await this.browser.send("Emulation.setDeviceMetricsOverride", { ...screen, deviceScaleFactor: 1 });
+    await this.browser.send("Emulation.setEmulatedMedia", {
+      features: [{ name: "prefers-color-scheme", value: scheme }],
+    });
+    await this.browser.evaluate(
+      "new Promise(requestAnimationFrame).then(() => Promise.allSettled(document.getAnimations().filter((each) => each.transitionProperty).map((each) => each.finished)))",
+    );
+  }
+
+  /** What axe-core finds, and what is wider than the screen: on a desktop in the light, and on a phone in the dark. */
+  async findFaults(title) {
+    await this.waitFor("the page to be idle", () =>
+      this.browser.evaluate('!document.querySelector("[aria-busy=true]")'),
+    );
+    if (!(await this.browser.evaluate("'axe' in window"))) await this.browser.evaluate(readFileSync(AXE, "utf8"));
+    const faults = [];
+    for (const [screen, scheme] of [
+      [DESKTOP, "light"],
+      [{ ...PHONE, width: 340 }, "dark"],
+    ]) {
+      await this.use(screen, scheme);
+      const { violations } = await this.browser.evaluate('axe.run({ resultTypes: ["violations"], preload: false })');
+      faults.push(...violations.map(({ id, nodes }) => `${scheme} ${id}: ${nodes[0].html} ${nodes[0].failureSummary}`));
+      if ((await this.browser.evaluate("document.documentElement.scrollWidth")) > screen.width)
+        faults.push(`wider than ${screen.width}`);
+      await this.photograph(`${title}-${screen.mobile ? "dark" : "desktop"}`);
+    }
+    await this.use(PHONE);
+    await this.photograph(`${title}-phone`);
+    return faults;
+  }
+
+  async photograph(title) {
+    const directory = process.env.BLOCKDOMAINS_SCREENSHOTS;
+    if (directory)
+      writeFileSync(`${directory}/${title}.png`, (await this.browser.send("Page.captureScreenshot")).data, "base64");
+  }
+}
