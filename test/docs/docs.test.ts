@@ -6,7 +6,8 @@ import { checkArguments } from "../../src/cli/options.ts";
 import { parseConfig } from "../../src/config/config.ts";
 import { guardCommand } from "../../src/firewall/flowtables.ts";
 import { LABEL_BITS, markBits } from "../../src/firewall/state-bits.ts";
-import { startWeb } from "../lab/servers.ts";
+import { SERVER } from "../lab/lab.ts";
+import { publishWellKnown, startResolver, startWeb, visit } from "../lab/servers.ts";
 import { LAB, useLab } from "../lab/suite.ts";
 import { describeWith } from "../support/needs.ts";
 import { BINARY, ENVIRONMENT, must, ROOT, run, Scratch, TOOLS } from "../support/programs.ts";
@@ -31,12 +32,14 @@ test.each(pagesWith("toml"))("the configs in %s are valid", (page) => {
 test("the starter config switches nothing on, and is valid with every example switched on", () => {
   const starter = read("dist/config/config.toml");
   expect(parseConfig(starter, "")).toEqual(parseConfig("", ""));
-  expect(Object.keys(parseConfig(starter.replace(/^# (?=\[|\w+ = )/gm, ""), "").lists)).toHaveLength(4);
+  expect(Object.keys(parseConfig(starter.replace(/^# (?=\[|\w+ = )/gm, ""), "").lists)).toHaveLength(2);
 });
 
 // These change the machine, so they are only checked here. test/vm/ and test/packages/ run their like.
 test.each(pagesWith("sh"))("the shell commands in %s exist, with those flags", async (page) => {
-  const text = blocksOf(page, "sh").join("");
+  const text = blocksOf(page, "sh")
+    .join("")
+    .replace(/ +# .*/g, "");
   const uses = [...text.matchAll(/(?<!service )\bblockdomains(?:-linux\S+)? ([a-z]+)\b(.*)/g)];
   const scripts = text.match(/scripts\/\w+/g) ?? [];
   expect([...uses, ...scripts, ...(text.match(/blockdomains \/|^sysctl /gm) ?? [])]).not.toEqual([]);
@@ -56,8 +59,8 @@ test("every link leads to a file and a heading", () => {
         .replaceAll(" ", "-"),
     );
   const links = PAGES.flatMap((page) =>
-    [...read(page).matchAll(/\]\(([^)#]+)(?:#([^)]+))?\)/g)].map(([, file, anchor]) => [
-      join(dirname(page), file),
+    [...read(page).matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]+))?\)/g)].map(([, file, anchor]) => [
+      file ? join(dirname(page), file) : page,
       anchor,
     ]),
   );
@@ -90,8 +93,15 @@ test("every command, flag and config key is in the manual", async () => {
   for (const text of [roff("blockdomains.5"), read("docs/configuration.md")]) expect(missing(keys, text)).toEqual([]);
 });
 
-describeWith([...LAB, "man", `${TOOLS}/bin/promtool`], "the manual's examples", () => {
-  const suite = useLab(({ lab }) => startWeb(lab));
+describeWith([...LAB, "man", "dnsmasq", `${TOOLS}/bin/promtool`], "the manual's examples", () => {
+  const suite = useLab(async ({ lab }) => {
+    await Promise.all([
+      startWeb(lab),
+      startResolver(lab, [`--host-record=storage.example,www.ads.example,${SERVER[4]}`]),
+    ]);
+    const lists = { adguard: "||ads.example^\n", threats: "||scam.example^\n", adult: "||adult.example^\n" };
+    suite.published = await publishWellKnown(lab, lists);
+  });
 
   test.each(readdirSync(`${ROOT}/dist/man`))("%s renders without a warning", async (name) => {
     expect(await run(["man", "--warnings", "-l", `${ROOT}/dist/man/${name}`])).toMatchObject({
@@ -111,6 +121,25 @@ describeWith([...LAB, "man", `${TOOLS}/bin/promtool`], "the manual's examples", 
     );
   });
 
+  test("Home Assistant's switch takes the group offline, and reads that back", async () => {
+    await using filter = await suite.filter({ "config.toml": blocksOf("docs/api.md", "toml")[0] });
+    const token = (await filter.cli("token", "create", "home-assistant")).stdout.trim();
+    const [entry] = Bun.YAML.parse(blocksOf("docs/api.md", "yaml")[0].replace(/!secret \w+/, `Bearer ${token}`)).switch;
+    const headers = Object.entries(entry.headers).flatMap((header) => ["-H", header.join(": ")]);
+    const call = async (...words) => must(suite.other.wrap(["curl", "-sf", ...headers, ...words, entry.resource]));
+    const [, field] = /value_json\.(\w+)/.exec(entry.is_on_template);
+    for (const [body, isOn, outcome] of [
+      [entry.body_on, true, "refused"],
+      [entry.body_off, false, "served"],
+    ]) {
+      await call("-d", body);
+      expect([JSON.parse(await call())[field], await visit(suite.client, "http://news.example/")]).toEqual([
+        isOn,
+        outcome,
+      ]);
+    }
+  });
+
   // Each page has a daemon in the lab's router, on the page's first config, with a scratch directory for /etc/blockdomains.
   test.each(pagesWith("console"))("the sessions in %s print what they show", async (page) => {
     const config = blocksOf(page, "toml")[0] ?? "";
@@ -122,13 +151,21 @@ describeWith([...LAB, "man", `${TOOLS}/bin/promtool`], "the manual's examples", 
       "home.pcap": capture,
     });
     chmodSync(files.write("bin/blockdomains", `#!/bin/sh\nexec ${BINARY} "$@" ${files.flags.join(" ")}\n`), 0o755);
-    await using _ = await suite.router.filter(files);
-    const env = { PATH: `${files.file("bin")}:${ENVIRONMENT.PATH}` };
+    const { prefix, env: trust } = suite.published;
+    await using _ = await suite.router.filter(files, [], suite.published);
+    const env = { ...trust, PATH: `${files.file("bin")}:${ENVIRONMENT.PATH}` };
+    const faults = [];
     for (const step of blocksOf(page, "console").join("").split(/^\$ /m).slice(1)) {
       const [command, ...shown] = step.replaceAll("/etc/blockdomains", files.path).trimEnd().split("\n");
-      const { code, stdout, stderr } = await suite.router.run(["sh", "-c", command], { env, cwd: files.path });
-      expect([command, code === 2 || code === 127 ? stderr : ""]).toEqual([command, ""]);
-      expect(stdout.trimEnd()).toMatch(new RegExp(`^${shown.join("\n").split("…").map(RegExp.escape).join(".*")}$`));
+      const { code, stdout, stderr } = await suite.router.run([...prefix, "sh", "-c", command], {
+        env,
+        cwd: files.path,
+      });
+      const isAsShown = new RegExp(`^${shown.join("\n").split("…").map(RegExp.escape).join(".*")}$`).test(
+        stdout.trimEnd(),
+      );
+      if (!isAsShown || code === 2 || code === 127) faults.push(`$ ${command}\n${stdout}${stderr}`);
     }
+    expect(faults).toEqual([]);
   });
 });

@@ -69,15 +69,19 @@ export async function startWeb(lab, { log = true, host = lab.server } = {}) {
   return { requests: () => readFileSync(accessLog, "utf8") };
 }
 
-/** Has the lab's web server stand for the well-known lists' hosts. Returns how to run the executable so that it does. */
+/**
+ * Has the lab's web server stand for the well-known lists' hosts. A command after `prefix` finds it by those names, and
+ * has the lab's resolver for its nameserver.
+ */
 export async function publishWellKnown(lab, texts) {
   for (const { id, url } of WELL_KNOWN_LISTS.filter((list) => list.id in texts))
     lab.scratch.write(`www/${url.replace("https://", "")}`, texts[id]);
-  const hosts = lab.scratch.write("hosts", `${SERVER[4]} ${PUBLISHERS.join(" ")}\n`);
-  return {
-    program: ["unshare", "--mount", "sh", "-c", `mount --bind ${hosts} /etc/hosts && exec "$0" "$@"`, BINARY],
-    env: { NODE_EXTRA_CA_CERTS: (await certificate(lab)).cert },
-  };
+  const files = { hosts: `${SERVER[4]} ${PUBLISHERS.join(" ")}\n`, "resolv.conf": `nameserver ${SERVER[4]}\n` };
+  const mounts = Object.entries(files).map(
+    ([name, text]) => `mount --bind ${lab.scratch.write(name, text)} /etc/${name}`,
+  );
+  const prefix = ["unshare", "--mount", "sh", "-ec", `${mounts.join("; ")}; exec "$0" "$@"`];
+  return { prefix, program: [...prefix, BINARY], env: { NODE_EXTRA_CA_CERTS: (await certificate(lab)).cert } };
 }
 
 const DNSMASQ = [
