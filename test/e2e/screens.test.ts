@@ -95,7 +95,11 @@ describeWith([...LAB, "chromium"], "the page in Chromium", () => {
     await user.tap("Block TikTok", "Block Twitch");
     await user.flip("Block YouTube", true);
     await user.flip("Block Twitch", false);
+    await user.tap("Block all in Music");
+    await user.sees("Unblock all");
+    expect(await both("spotify.com")).toEqual(["reset", "served"]);
     await looksRight("services");
+    await user.tap("Unblock all in Music");
     await user.fill("Search services", "robl");
     await user.seesNo("YouTube");
     await user.flip("Block Roblox", true);
@@ -126,6 +130,7 @@ describeWith([...LAB, "chromium"], "the page in Chromium", () => {
     await user.flip("Block Netflix", true);
     expect(await both("netflix.com")).toEqual(["reset", "reset"]);
     await suite.daemon.cli("forget", "--service", "netflix");
+    await user.flip("Block Netflix", false);
     await user.tap("Back");
   });
 
@@ -235,7 +240,8 @@ describeWith([...LAB, "chromium"], "the page in Chromium", () => {
     await user.tap("Log");
     await send(suite.client, `<img src=x onerror=alert(1)>.${BLOCKED}`);
     await send(suite.client, `shop.${BLOCKED}`);
-    await user.sees(/shop\.blocked\.example\s+Blocked · Tablet · .*\s+HTTP · \.blocked\.example in ads, line 2/);
+    await user.tap(`shop.${BLOCKED}`);
+    await user.sees(/shop\.blocked\.example\s+Tablet · .*\s+HTTP · \.blocked\.example in ads, line 2/);
     await user.sees("<img\\032src=x\\032onerror=alert(1)>");
     await user.tabTo(`Allow shop.${BLOCKED}`);
     await user.browser.press("Enter");

@@ -8,7 +8,7 @@ import { FormDialog, useDialog } from "./form-dialog.tsx";
 import { Icon } from "./icon.tsx";
 import { useLogFeed } from "./log-feed.ts";
 import { describeTerms, ForgetButton, RuleDialog } from "./own-rules.tsx";
-import { capitalise, countOf, describeRule, formatTime, isAddress, joinFacts } from "./phrases.ts";
+import { capitalise, describeRule, formatNumber, formatTime, isAddress, joinFacts } from "./phrases.ts";
 import { useSession } from "./session.ts";
 
 /** Within this time, a device that retries keeps one row. */
@@ -51,6 +51,7 @@ function mergeRepeats(entries: LogEntry[]): Repeated[] {
 
 function LogRow({ entry, count, onChange }: Repeated & { onChange(entry: LogEntry, groups: string[]): void }): VNode {
   const { devices, rules } = useSession();
+  const [isOpen, setOpen] = useState(false);
   const { name, verdict, service } = entry;
   const device = devices.find(({ mac }) => mac === entry.mac);
   const groups = device?.groups ?? entry.groups ?? [];
@@ -62,18 +63,16 @@ function LogRow({ entry, count, onChange }: Repeated & { onChange(entry: LogEntr
   const rule = [...byName, ...byService].find(
     (each) => each.action === action && (each.group === undefined || groups.includes(each.group)),
   );
+  const outcome = entry.cut ? "Cut" : entry.observed && verdict === "blocked" ? "Would block" : capitalise(verdict);
   const facts = (
     <>
-      <b class={verdict}>
-        {entry.cut ? "Cut" : entry.observed && verdict === "blocked" ? "Would block" : capitalise(verdict)}
-      </b>
-      {" · "}
       {joinFacts(
+        outcome !== "Blocked" && outcome,
         device?.name ?? entry.device ?? entry.client,
-        formatTime(entry.time, true),
-        count > 1 && countOf(count, "time"),
+        formatTime(entry.time),
+        count > 1 && `${formatNumber(count)}×`,
       )}
-      <span class="line">
+      <span class={isOpen ? "line" : "line wide-only"}>
         {joinFacts(entry.protocol.toUpperCase(), describeRule(entry), entry.ambiguous && "with decoys")}
       </span>
       {rule && <b class={`line ${action}ed`}>{describeTerms(rule)}</b>}
@@ -88,6 +87,7 @@ function LogRow({ entry, count, onChange }: Repeated & { onChange(entry: LogEntr
           <Icon name={verdict} />
         </span>
       }
+      opens={() => setOpen(!isOpen)}
     >
       {rule ? (
         <ForgetButton rule={rule} service={byService.includes(rule)} title={rule.name} label="Undo" />

@@ -17,6 +17,7 @@ import { capitalise } from "./phrases.ts";
 import { ServicesScreen } from "./services-screen.tsx";
 import { SessionContext, useConnection } from "./session.ts";
 import { SignIn } from "./sign-in.tsx";
+import { StateBadge } from "./state-banner.tsx";
 
 const TABS: [path: string, title: string, icon: IconName][] = [
   ["", "Home", "home"],
@@ -49,7 +50,7 @@ function Screen({ url }: { url: URL }): VNode {
 function Page(): VNode | null {
   const { session, failure, notice, refresh } = useConnection();
   const url = useLocation();
-  const [, tab] = url.pathname.split("/");
+  const [, tab, , part] = url.pathname.split("/");
   if (!session) return failure ? <SignIn failure={failure} onSignedIn={refresh} /> : null;
   const problem =
     failure && !(failure instanceof SignedOut)
@@ -61,6 +62,7 @@ function Page(): VNode | null {
         <span class="brand">
           <img src="/icon.svg" alt="" /> blockdomains
         </span>
+        <StateBadge />
         <nav>
           {TABS.map(([path, title, icon]) => (
             <a key={path} href={`#/${path}`} aria-current={path === tab ? "page" : undefined}>
@@ -73,7 +75,7 @@ function Page(): VNode | null {
           Sign out
         </Button>
       </header>
-      <main class={tab || "home"}>
+      <main class={part ?? tab}>
         {problem && (
           <p class="problem" role="alert">
             {failure ? problem : capitalise(problem)}

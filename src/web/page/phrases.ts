@@ -13,13 +13,12 @@ export const joinFacts = (...facts: (string | false | undefined)[]): string => f
 export const titleOf = ({ name, addresses, mac }: Device): string => name ?? addresses[0] ?? mac;
 
 /** With its day, unless that is plain. */
-export function formatTime(time: string | number, withSeconds = false): string {
+export function formatTime(time: string | number): string {
   const isNear = Math.abs(new Date(time).getTime() - Date.now()) < 12 * HOUR;
   return new Date(time).toLocaleString(undefined, {
     ...(!isNear && { month: "short", day: "numeric" }),
     hour: "numeric",
     minute: "2-digit",
-    second: withSeconds ? "2-digit" : undefined,
   });
 }
 

@@ -2,7 +2,6 @@
 import type { ConfigView, ListView } from "../../household/config-view.ts";
 import type { OwnNames, OwnRule } from "../../state/own-names.ts";
 import { api, type ConfigEditor } from "./api-client.ts";
-import { toggled } from "./phrases.ts";
 
 export interface ServiceBlock {
   /** Rules for a while aside. */
@@ -35,26 +34,30 @@ export function findServiceBlock(config: ConfigView, rules: OwnNames, group: str
 }
 
 /** It edits only the lists that are the group's alone. What others share is overruled for this group. */
-export async function setServiceBlock(
+export async function setServiceBlocks(
   editor: ConfigEditor,
   group: string,
-  id: string,
+  ids: string[],
   isWanted: boolean,
 ): Promise<void> {
-  const target = { name: id, group, service: true };
   const rules = await api.rules();
-  if (rules.services.some((rule) => rule.name === id && rule.group === group)) await api.forgetRule(target, false);
-  const lists = findLists(editor.config, group, id);
-  if (isWanted && lists.length === 0) {
+  const unlisted = ids.filter((id) => findLists(editor.config, group, id).length === 0);
+  if (isWanted && unlisted.length > 0) {
     const name = `${group.slice(0, 55)}-services`;
     const list = editor.config.lists.find((each) => each.name === name);
     if (list && !(isOnlyFor(list, group) && list.action === "block"))
       throw new Error(`The list ${name} is not a block list for ${group} alone. Rename it in config.toml.`);
-    await editor.changeList(name, { services: toggled(list?.services ?? [], id, true), groups: [group] });
+    await editor.changeList(name, { services: [...(list?.services ?? []), ...unlisted], groups: [group] });
   }
-  for (const { name, services = [] } of isWanted ? [] : lists.filter((list) => isOnlyFor(list, group)))
-    await editor.changeList(name, { services: toggled(services, id, false) });
-  const forEveryone = findLasting(rules, undefined, id);
-  const isBlocked = forEveryone ? forEveryone.action === "block" : findLists(editor.config, group, id).length > 0;
-  if (isBlocked !== isWanted) await api.setRule(target, isWanted ? "block" : "allow");
+  const listing = isWanted ? [] : ids.flatMap((id) => findLists(editor.config, group, id));
+  for (const { name, services = [] } of new Set(listing.filter((list) => isOnlyFor(list, group))))
+    await editor.changeList(name, { services: services.filter((id) => !ids.includes(id)) });
+  for (const id of ids) {
+    const target = { name: id, group, service: true };
+    const forEveryone = findLasting(rules, undefined, id);
+    const isBlocked = forEveryone ? forEveryone.action === "block" : findLists(editor.config, group, id).length > 0;
+    if (isBlocked !== isWanted) await api.setRule(target, isWanted ? "block" : "allow");
+    else if (rules.services.some((rule) => rule.name === id && rule.group === group))
+      await api.forgetRule(target, false);
+  }
 }

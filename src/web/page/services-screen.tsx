@@ -5,7 +5,7 @@ import { Button, Card, Heading, Row, Rows, Switch } from "./controls.tsx";
 import { Initial } from "./icon.tsx";
 import { ForgetButton, setRule } from "./own-rules.tsx";
 import { capitalise, formatUntil, timeLeft } from "./phrases.ts";
-import { findServiceBlock, setServiceBlock } from "./service-blocks.ts";
+import { findServiceBlock, setServiceBlocks } from "./service-blocks.ts";
 import { type Notice, useSession } from "./session.ts";
 
 function BlockedService({ group, service: { id, name } }: { group: string; service: ServiceSummary }): VNode {
@@ -46,11 +46,45 @@ export function BlockedServices({ group }: { group: string }): VNode {
   );
 }
 
+function Category({ group, name, services }: { group: string; name: string; services: ServiceSummary[] }): VNode {
+  const { config, rules, edit } = useSession();
+  const isBlocked = (id: string): boolean => findServiceBlock(config, rules, group, id).isBlocked;
+  const set = (ids: string[], isOn: boolean): Promise<void> =>
+    edit((editor) => setServiceBlocks(editor, group, ids, isOn));
+  const ids = services.map(({ id }) => id);
+  const open = ids.filter((id) => !isBlocked(id));
+  const title = name === "ai" ? "AI" : capitalise(name.replaceAll("_", " "));
+  const all = (
+    <Button kind="quiet" about={`in ${title}`} onPress={() => (open.length > 0 ? set(open, true) : set(ids, false))}>
+      {open.length > 0 ? "Block all" : "Unblock all"}
+    </Button>
+  );
+  return (
+    <Card title={title} action={all}>
+      <Rows>
+        {services.map((service) => (
+          <Row
+            key={service.id}
+            title={service.name}
+            icon={<Initial of={service.name} />}
+            facts={isBlocked(service.id) && <b class="bad">Blocked</b>}
+          >
+            <Switch
+              label={`Block ${service.name}`}
+              isOn={isBlocked(service.id)}
+              onChange={(isOn) => set([service.id], isOn)}
+            />
+          </Row>
+        ))}
+      </Rows>
+    </Card>
+  );
+}
+
 export function ServicesScreen({ group }: { group: string }): VNode {
-  const { config, rules, services, edit } = useSession();
+  const { services } = useSession();
   const [word, setWord] = useState("");
   const found = services.filter(({ id, name }) => `${id} ${name}`.toLowerCase().includes(word.trim().toLowerCase()));
-  const categories = [...new Set(found.map(({ category }) => category))];
   return (
     <>
       <Heading title={`Block for ${group}`} back={`#/groups/${group}`} />
@@ -65,30 +99,8 @@ export function ServicesScreen({ group }: { group: string }): VNode {
           No service has that name. <a href="#/lists">AdGuard's services</a> has more.
         </p>
       )}
-      {categories.map((category) => (
-        <Card key={category} title={category === "ai" ? "AI" : capitalise(category.replaceAll("_", " "))}>
-          <Rows>
-            {found
-              .filter((service) => service.category === category)
-              .map(({ id, name }) => {
-                const { isBlocked } = findServiceBlock(config, rules, group, id);
-                return (
-                  <Row
-                    key={id}
-                    title={name}
-                    icon={<Initial of={name} />}
-                    facts={isBlocked && <b class="bad">Blocked</b>}
-                  >
-                    <Switch
-                      label={`Block ${name}`}
-                      isOn={isBlocked}
-                      onChange={(isOn) => edit((editor) => setServiceBlock(editor, group, id, isOn))}
-                    />
-                  </Row>
-                );
-              })}
-          </Rows>
-        </Card>
+      {[...new Set(found.map(({ category }) => category))].map((name) => (
+        <Category key={name} group={group} name={name} services={found.filter(({ category }) => category === name)} />
       ))}
     </>
   );

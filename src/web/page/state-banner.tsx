@@ -49,6 +49,15 @@ function PauseDialog({ onClose }: { onClose(): void }): VNode {
   );
 }
 
+export function StateBadge(): VNode {
+  const { state } = useSession().status;
+  return (
+    <a class={`badge ${state}`} href="#/">
+      {state === "filtering" ? "On" : capitalise(state)}
+    </a>
+  );
+}
+
 export function StateBanner(): VNode {
   const { status, act } = useSession();
   const { state, rules, lists, pauses, problems, warnings, staleFiles } = status;
