@@ -81,10 +81,12 @@ function editSection(section: string[], { path, keys }: TableEdit): string[] {
 function editTable(text: string, edit: TableEdit): string {
   const lines = text.split("\n");
   const section = findSection(lines, edit.path);
-  if (section)
-    return lines
-      .toSpliced(section[0], section[1] - section[0], ...editSection(lines.slice(...section), edit))
-      .join("\n");
+  if (section) {
+    const [start, end] = section;
+    const edited = editSection(lines.slice(start, end), edit);
+    const leavesGap = edited.length === 0 && lines[start - 1] === "" && lines[end] === "";
+    return lines.toSpliced(start, end - start + Number(leavesGap), ...edited).join("\n");
+  }
   const exists = findTable(parse(text), edit.path) !== undefined;
   if (!exists && !edit.keys) return text;
   const table = [`[${edit.path.map(formatKey).join(".")}]`, ...formatLines(edit.keys ?? {})].join("\n");

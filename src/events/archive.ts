@@ -2,7 +2,7 @@ import type { Config } from "../config/schema.ts";
 import type { LogEntry } from "../daemon-status.ts";
 import { describeError } from "../errors.ts";
 import { Mutex } from "../mutex.ts";
-import { FrameKind, formatFrame, HistoryFiles } from "./history-files.ts";
+import { dropFirstQuarter, FrameKind, formatFrame, HistoryFiles } from "./history-files.ts";
 import { type Count, HOUR } from "./history-queries.ts";
 
 const SAVE_INTERVAL = 600_000;
@@ -14,6 +14,24 @@ const MAX_ENTRIES = { unmerged: 1000, all: 2000 };
 const MAX_COUNTS = 1000;
 
 export type ArchiveSettings = Pick<Config["log"], "keep" | "max_size" | "store" | "history">;
+
+/** The rarest quarter loses its names or, if that saves too little, its devices too. So the totals stay right. */
+function mergeRarest(counts: readonly Count[]): Count[] {
+  const sorted = counts.toSorted((a, b) => a.count - b.count);
+  const kept = dropFirstQuarter(sorted);
+  const rarest = sorted.slice(0, sorted.length - kept.length);
+  const merge = (rows: Count[]): Count[] =>
+    [...Map.groupBy(rows, ({ hour, verdict, client }) => `${hour} ${verdict} ${client}`).values()].map((like) => ({
+      ...like[0],
+      name: "",
+      count: like.reduce((sum, { count }) => sum + count, 0),
+    }));
+  const merged = [
+    merge(rarest),
+    merge(rarest.map(({ hour, verdict, count }) => ({ hour, verdict, count, name: "", client: "others" }))),
+  ];
+  return [...(merged.find((rows) => 2 * rows.length <= rarest.length) ?? []), ...kept];
+}
 
 /** The log and the counts that outlast the daemon. They wait in memory, and are written every ten minutes. */
 export class Archive {
@@ -72,10 +90,9 @@ export class Archive {
         files.prune(now - settings.keep, settings.max_size - MAX_FRAME.entries - MAX_FRAME.counts);
         if (counts.size === 0) return;
         [this.entries, this.firstOfKind, this.counts] = [[], new Map(), new Map()];
-        const commonestLast = [...counts.values()].sort((a, b) => a.count - b.count);
         const frames = [
           formatFrame(FrameKind.entries, entries, now, MAX_FRAME.entries),
-          formatFrame(FrameKind.counts, commonestLast, now, MAX_FRAME.counts),
+          formatFrame(FrameKind.counts, [...counts.values()], now, MAX_FRAME.counts, mergeRarest),
         ];
         await files.append(Buffer.concat(frames), now).catch((error) => {
           this.entries = [...entries, ...this.entries].slice(-MAX_ENTRIES.unmerged);

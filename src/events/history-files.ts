@@ -21,11 +21,20 @@ interface Frame {
   end: number;
 }
 
-/** With as many of the last `rows` as fit into `maxSize`. */
-export function formatFrame(kind: FrameKind, rows: readonly unknown[], time: number, maxSize: number): Buffer {
+export function dropFirstQuarter<Row>(rows: readonly Row[]): Row[] {
+  return rows.slice(Math.ceil(rows.length / 4));
+}
+
+/** It has `shrink` make fewer of the rows until they fit into `maxSize`. */
+export function formatFrame<Row>(
+  kind: FrameKind,
+  rows: readonly Row[],
+  time: number,
+  maxSize: number,
+  shrink: (rows: readonly Row[]) => Row[] = dropFirstQuarter,
+): Buffer {
   const body = gzipSync(JSON.stringify(rows));
-  if (AT.body + body.length > maxSize && rows.length > 0)
-    return formatFrame(kind, rows.slice(Math.ceil(rows.length / 4)), time, maxSize);
+  if (AT.body + body.length > maxSize && rows.length > 0) return formatFrame(kind, shrink(rows), time, maxSize, shrink);
   const header = Buffer.alloc(AT.body);
   header.set([FORMAT_VERSION, kind]);
   header.writeUInt32BE(body.length, AT.size);

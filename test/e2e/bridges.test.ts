@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { CLIENT, SERVER } from "../lab/lab.ts";
-import { ALLOWED, BLOCKED } from "../lab/servers.ts";
+import { ALLOWED, BLOCKED, dig, startResolver } from "../lab/servers.ts";
 import { Stream } from "../lab/stream.ts";
 import { LAB, useLab } from "../lab/suite.ts";
 import { describeWith } from "../support/needs.ts";
@@ -70,6 +70,28 @@ describeWith(LAB, "a bridge with no address between the client and the server", 
     using served = await listener.accept();
     expect(await served.receive()).toEqual(httpRequest(BLOCKED));
     await expectFiltering();
+  });
+
+  test("a confined device behind it reaches only what is allowed, also while it is promiscuous", async () => {
+    await using _ = await suite.filter({
+      "config.toml": `[filter]\nresolvers = ["${SERVER[4]}"]\n[groups.camera]\nclients = ["${CLIENT.mac}"]\nallow_only = true\n[lists.needs]\nsource = "needs.txt"\naction = "allow"\n`,
+      "needs.txt": `${ALLOWED}\n`,
+    });
+    await using _resolver = await startResolver(suite.lab);
+    const expectConfined = async () => {
+      expect([(await dig(suite.client, ALLOWED)).status, (await dig(suite.client, "video.example")).status]).toEqual([
+        "NOERROR",
+        "NXDOMAIN",
+      ]);
+      for (const protocol of ["tls", "quic"]) await Stream.open(suite.lab, suite.client, protocol, ALLOWED);
+      const { near } = await suite.lab.pair();
+      near.send(tlsHello("video.example"));
+      expect(await near.receive()).toBe("ECONNRESET");
+    };
+    await expectConfined();
+    await using _promiscuous = await suite.router.during("ip link set br0 promisc on", "ip link set br0 promisc off");
+    await until("the rules for it", async () => (await suite.router.ruleset()).includes("promiscuous"));
+    await expectConfined();
   });
 
   test.each([[[]], [["--fail-closed"]]])("it goes on when tcpdump makes it promiscuous, with %j", async (flags) => {

@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
 import { guardCommand } from "../../src/firewall/flowtables.ts";
 import { LABEL_BITS } from "../../src/firewall/state-bits.ts";
-import { SECOND_SERVER, SERVER } from "../lab/lab.ts";
+import { CLIENT, SECOND_SERVER, SERVER } from "../lab/lab.ts";
 import { ALLOWED, BLOCKED, startResolver, startWeb, visit } from "../lab/servers.ts";
 import { Stream } from "../lab/stream.ts";
 import { LAB, useLab } from "../lab/suite.ts";
@@ -147,6 +147,30 @@ for (const [field, guard] of Object.entries(GUARDS))
       await suite.daemon.reload();
       expect(await listed.untilCut()).toBe("ECONNRESET");
       expect([await spared.step(), isOffloaded(spared)]).toEqual(["flows", true]);
+    });
+
+    test("offline stops offloaded connections, named or not, and leaves another device's alone", async () => {
+      const streams = [await open("tls", ALLOWED, 6), await open("quic", ALLOWED), await open("udp")];
+      const spared = await Stream.open(suite.lab, suite.other, "udp");
+      await spared.step();
+      expect([...streams, spared].map(isOffloaded)).toEqual(Array(4).fill(true));
+      await suite.daemon.cli("offline", CLIENT.mac);
+      const asked = performance.now();
+      expect(await Promise.all(streams.map((stream) => stream.untilCut()))).not.toContain("flows");
+      console.log(`offline ${Math.round(performance.now() - asked)} ms after the command returned`);
+      expect([await spared.step(), isOffloaded(spared)]).toEqual(["flows", true]);
+      await suite.daemon.cli("online", CLIENT.mac);
+    });
+
+    test("a QUIC hello that follows decoys which are no QUIC is still read", async () => {
+      using far = suite.server.socket("udp", SERVER[4]).bind(SERVER[4], 443);
+      using near = await suite.client.connect(SERVER[4], 443, "udp");
+      for (let decoys = 0; decoys < 3; decoys++) {
+        near.send(Buffer.alloc(64));
+        await far.receive();
+      }
+      near.send(quicInitial(cryptoFrame(0, clientHello(BLOCKED))));
+      expect(await near.receive()).toBe("ECONNREFUSED");
     });
 
     test("after the firewall is reloaded", async () => {

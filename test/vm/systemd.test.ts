@@ -1,6 +1,6 @@
 // These change the whole machine, so they run only in test/lab/in-vm --systemd.
 import { expect, test } from "bun:test";
-import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { version } from "../../package.json";
 import { findPacketThread, freezeThreads, holdQueue } from "../lab/trouble.ts";
 import { describeWith } from "../support/needs.ts";
@@ -41,6 +41,22 @@ describeWith(["vm", "binary", "/run/systemd/system"], "under systemd", () => {
     expect(readFileSync(`/proc/${await property("MainPID")}/status`, "latin1")).toContain("CapEff:\t0000000000003000");
     const report = await must(["systemd-analyze", "security", "--threshold=30", "blockdomains"]);
     console.log(report.trim().split("\n").at(-1));
+  });
+
+  test("setup starts the service, and the page edits the config from inside the sandbox", async () => {
+    await systemctl("stop");
+    const [{ url, problems }] = (await run(["blockdomains", "setup", "--list", "none", "--json"])).rows();
+    expect([problems, await property("ActiveState")]).toEqual([[], "active"]);
+    const token = (await must(["blockdomains", "token", "create", "test"])).trim();
+    const headers = { authorization: `Bearer ${token}` };
+    const edit = async (name) => (await fetch(`${url}api/v1/groups/${name}`, { method: "PATCH", headers })).json();
+    expect(await edit("kids")).toMatchObject({ groups: [{ name: "kids" }] });
+    expect(readFileSync("/etc/blockdomains/config.toml", "utf8")).toMatch(
+      /^# blockdomains\(5\).*\n\[groups.kids\]\n$/s,
+    );
+    chmodSync("/etc/blockdomains/config.toml", 0o444);
+    expect((await edit("guests")).error).toContain("is read-only");
+    chmodSync("/etc/blockdomains/config.toml", 0o644);
   });
 
   test("reload, also of a subscription and with a ban, and a failed one", async () => {
