@@ -106,6 +106,21 @@ export function Choices({ legend, name, type, options, chosen }: ChoicesProps): 
   );
 }
 
+export function ActionChoices({ legend }: { legend: string }): VNode {
+  return (
+    <Choices
+      legend={legend}
+      name="action"
+      type="radio"
+      options={[
+        ["block", "Block"],
+        ["allow", "Allow"],
+      ]}
+      chosen={["block"]}
+    />
+  );
+}
+
 export const asOptions = (names: readonly string[]): Option[] => names.map((name) => [name, name]);
 
 /** The dialog that is open, and a way to open one. */

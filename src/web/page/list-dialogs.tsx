@@ -2,7 +2,7 @@ import type { VNode } from "preact";
 import type { ListView } from "../../household/config-view.ts";
 import type { WellKnownList } from "../../lists/well-known.ts";
 import { api, type ConfigEditor } from "./api-client.ts";
-import { asOptions, Choices, EditDialog, Field, textOf, textsOf } from "./form-dialog.tsx";
+import { ActionChoices, asOptions, Choices, EditDialog, Field, textOf, textsOf } from "./form-dialog.tsx";
 import { usePolled } from "./polling.ts";
 import { useSession } from "./session.ts";
 
@@ -49,16 +49,7 @@ export function SubscribeDialog({ known, onClose }: { known?: WellKnownList; onC
         <>
           <Field label="URL" name="url" type="url" placeholder="https://" required />
           <Field label="Name (optional)" name="name" autocapitalize="none" />
-          <Choices
-            legend="Its rules"
-            name="action"
-            type="radio"
-            options={[
-              ["block", "Block"],
-              ["allow", "Allow"],
-            ]}
-            chosen={["block"]}
-          />
+          <ActionChoices legend="Its rules" />
         </>
       )}
       {known?.kind !== "services" && <GroupChoices chosen={[]} />}

@@ -2,7 +2,7 @@ import type { VNode } from "preact";
 import type { OwnNames, OwnRule } from "../../state/own-names.ts";
 import { api, type RuleTarget } from "./api-client.ts";
 import { Button, Card, type Option, Row, Rows } from "./controls.tsx";
-import { asOptions, Choices, Field, FormDialog, textOf, useDialog } from "./form-dialog.tsx";
+import { ActionChoices, asOptions, Choices, Field, FormDialog, textOf, useDialog } from "./form-dialog.tsx";
 import { Icon } from "./icon.tsx";
 import { capitalise, formatUntil, timeLeft } from "./phrases.ts";
 import { type Notice, useSession } from "./session.ts";
@@ -100,18 +100,7 @@ export function RuleDialog({ name, action, service, groups = [], onClose }: Rule
       {!name && (
         <Field label="Site" name="name" placeholder="example.com" inputMode="url" autocapitalize="none" required />
       )}
-      {!action && (
-        <Choices
-          legend="Rule"
-          name="action"
-          type="radio"
-          options={[
-            ["block", "Block"],
-            ["allow", "Allow"],
-          ]}
-          chosen={["block"]}
-        />
-      )}
+      {!action && <ActionChoices legend="Rule" />}
       {serviceTitle && (
         <Choices
           legend="What"
