@@ -5,6 +5,7 @@ import type { Operations } from "../daemon-api.ts";
 import type { Status } from "../daemon-status.ts";
 import { describeError, UserError } from "../errors.ts";
 import { log, logOutput, logRarely } from "../events/system-log.ts";
+import { collectIfGrown } from "../garbage.ts";
 import { formatCount } from "../plural.ts";
 import { WebServer } from "../web/server.ts";
 import { serveControl } from "./control-socket.ts";
@@ -12,8 +13,6 @@ import type { Daemon } from "./daemon.ts";
 import { createOperations } from "./operations.ts";
 import type { DaemonOptions } from "./settings.ts";
 import { startDaemon } from "./start.ts";
-
-const MEMORY_SLACK = 1024 * 1024;
 
 /** sd_notify(3). */
 function notifySystemd(message: string): void {
@@ -33,18 +32,6 @@ function openControl(runDir: string, operations: Operations): (() => void) | und
     );
     return undefined;
   }
-}
-
-/** Left to itself, the collector lets 10 MB and more of garbage pile up, which a router cannot spare. */
-function watchMemory(): () => void {
-  let collected = 0;
-  return () => {
-    const resident = process.memoryUsage.rss();
-    collected = Math.min(collected, resident);
-    if (resident < collected + MEMORY_SLACK) return;
-    Bun.gc(true);
-    collected = process.memoryUsage.rss();
-  };
 }
 
 function describeReady({ queue, backend, rules, lists }: Status, observe: boolean): string {
@@ -79,8 +66,7 @@ export async function runService(options: DaemonOptions): Promise<void> {
   const operations = createOperations(daemon, options.paths);
   const closeControl = options.legacy ? undefined : openControl(runDir, operations);
   const web = new WebServer(stateDir, operations);
-  const checkMemory = watchMemory();
-  daemon.onBusy = checkMemory;
+  daemon.onBusy = collectIfGrown;
   const check = (): void => {
     try {
       daemon.check();
@@ -94,7 +80,7 @@ export async function runService(options: DaemonOptions): Promise<void> {
   };
   const timer = setInterval(() => {
     check();
-    checkMemory();
+    collectIfGrown();
   }, 1000);
 
   check();

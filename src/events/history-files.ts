@@ -4,6 +4,7 @@ import { existsSync, readdirSync, rmSync, statSync } from "node:fs";
 import { mkdir, open, readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { gunzipSync, gzipSync } from "node:zlib";
+import { collectIfGrown } from "../garbage.ts";
 
 const FORMAT_VERSION = 1;
 const AT = { version: 0, kind: 1, size: 2, time: 6, body: 12 };
@@ -95,6 +96,7 @@ export class HistoryFiles {
           continue;
         }
         yield rows as Row[];
+        collectIfGrown();
         await new Promise(setImmediate); // A month takes seconds on a router, and the daemon has other work.
       }
     }

@@ -1,9 +1,16 @@
 import { expect, test } from "bun:test";
+import { cpSync } from "node:fs";
+import { AnswerStore } from "../../src/daemon/answer-store.ts";
+import { FrameKind, HistoryFiles } from "../../src/events/history-files.ts";
 import { addBan, bansStore } from "../../src/state/ban-store.ts";
+import { devicesStore } from "../../src/state/device-records.ts";
+import { learnedStore } from "../../src/state/learned-rules.ts";
+import { offlineStore } from "../../src/state/offline-orders.ts";
 import { namesStore } from "../../src/state/own-names.ts";
 import { passwordStore } from "../../src/state/password-hash.ts";
 import { isRunning, pausesStore } from "../../src/state/pauses.ts";
 import { StrikeCounter } from "../../src/state/strikes.ts";
+import { isValidToken } from "../../src/state/tokens.ts";
 import { Scratch } from "../support/programs.ts";
 
 const HOUR = 3_600_000;
@@ -21,6 +28,37 @@ test("state of format 1 opens whole", () => {
   ]);
   expect(bansStore(stateDir).read().bans).toMatchObject([{ address: "203.0.113.0/24", reason: "scans", offences: 1 }]);
   expect(Bun.password.verifySync("correct horse", passwordStore(stateDir).read().hash)).toBe(true);
+});
+
+test("state of format 2 opens whole", async () => {
+  using scratch = new Scratch();
+  const { stateDir } = scratch.paths;
+  cpSync(`${import.meta.dir}/../fixtures/state-2`, stateDir, { recursive: true });
+  const until = expect.stringMatching(/Z$/);
+  expect(namesStore(stateDir).read()).toMatchObject({
+    names: [
+      { name: "allowed.example", action: "allow" },
+      { name: "games.example", group: "kids", until },
+    ],
+    services: [{ name: "roblox", action: "block" }],
+  });
+  expect(pausesStore(stateDir).read().pauses).toMatchObject([{ group: "kids", list: "video", until }]);
+  expect(offlineStore(stateDir).read().orders).toMatchObject([{ mac: "02:00:00:00:00:07", state: "offline", until }]);
+  expect(devicesStore(stateDir).read().devices).toContainEqual(
+    expect.objectContaining({ mac: "02:00:00:00:00:07", firstSeen: until }),
+  );
+  expect(learnedStore(stateDir).read().groups).toEqual([
+    { name: "kids", wanted: expect.arrayContaining(["video.example"]) },
+  ]);
+  expect(isValidToken(stateDir, "bd_q2TOuxaSBzV8q7tXpWAQzAG_Sl79ZxD6c8BXP0BHnwg")).toBe(true);
+  expect(new AnswerStore(scratch.paths).table.namesOf(Uint8Array.of(198, 51, 100, 2))).toMatchObject([
+    { name: "allowed.example" },
+  ]);
+  const history = new HistoryFiles(stateDir);
+  expect(await Array.fromAsync(history.read(FrameKind.entries, 0))).toMatchObject([
+    [{ id: 1, name: "youtube.com", groups: ["kids"] }],
+  ]);
+  expect(await Array.fromAsync(history.read(FrameKind.counts, 0))).toMatchObject([[{ name: "youtube.com", count: 1 }]]);
 });
 
 test("repeat offences double a ban up to the longest, and the record halves with each half-life", async () => {
