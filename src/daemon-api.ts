@@ -30,7 +30,7 @@ export interface Operations {
   saveLearned(): Promise<void>;
   /** The newest of them. */
   ownRules(): OwnNames;
-  check(request: { name: string; client?: string }): Explanation;
+  check(request: { name: string; client?: string; time?: number }): Explanation;
   clientState(request: { who: string }): ClientState;
   reload(): Promise<Status>;
   /** After a command has changed the stored state. */

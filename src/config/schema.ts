@@ -44,7 +44,7 @@ function table<const Entries extends v.ObjectEntries>(entries: Entries) {
 function named<const Entry extends v.GenericSchema>(entry: Entry) {
   const name = v.pipe(
     v.string(),
-    v.regex(/^\w[\w.-]{0,63}$/, "is no usable name. Use up to 64 letters, digits, dots, - and _."),
+    v.regex(/^\w[\w.-]{0,63}$/, "is no usable name. Use up to 64 letters from a to z, digits, dots, - and _."),
   );
   const isTable = v.custom<Record<string, unknown>>(
     (value) => !Array.isArray(value),

@@ -28,8 +28,8 @@ export function createOperations(daemon: Daemon, paths: Paths): Operations {
     const { groups, devices } = household();
     return findWho(text, groups, devices);
   };
-  const circumstancesOf = (who: Who | undefined): Circumstances =>
-    findCircumstances(daemon.rulesInForce, who, Date.now(), () => daemon.network);
+  const circumstancesOf = (who: Who | undefined, time = Date.now()): Circumstances =>
+    findCircumstances(daemon.rulesInForce, who, time, () => daemon.network);
   const describe = (who: Who): ClientState => {
     const { offline: reason } = circumstancesOf(who);
     return { ...who, offline: reason !== undefined, reason };
@@ -64,7 +64,7 @@ export function createOperations(daemon: Daemon, paths: Paths): Operations {
       const { names, services } = daemon.rulesInForce.state.own;
       return { names: newest(names), services: newest(services) };
     },
-    check: ({ name, client }) => explain(name, circumstancesOf(client ? find(client) : undefined)),
+    check: ({ name, client, time }) => explain(name, circumstancesOf(client ? find(client) : undefined, time)),
     clientState: ({ who }) => describe(find(who)),
     reload: () => withStatus(daemon.reload()),
     rereadState: () => withStatus(daemon.rereadState()),
@@ -98,11 +98,12 @@ export function createOperations(daemon: Daemon, paths: Paths): Operations {
     unsubscribe: ({ name, revision }) => edit(removeList(paths, name), revision),
     changeList: ({ name, terms, revision }) => edit(changeList(paths, name, terms), revision),
     changeGroup: ({ name, settings, revision }) => edit(changeGroup(name, settings), revision),
-    removeGroup: ({ name, revision }) => edit(removeGroup(name), revision),
+    removeGroup: ({ name, revision }) => edit(removeGroup(stateDir, name), revision),
     changeDevice({ who, revision, ...change }) {
       const { mac, name } = find(who);
       if (mac === undefined) throw new UserError(`${name} is no device whose MAC address we know.`);
-      return edit(changeDevice(mac, change), revision);
+      const addresses = household().devices.find((device) => device.mac === mac)?.addresses ?? [];
+      return edit(changeDevice({ mac, addresses }, change), revision);
     },
     changeSchedule: ({ name, schedule, revision }) => edit(changeSchedule(name, schedule), revision),
   };

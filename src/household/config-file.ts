@@ -27,6 +27,8 @@ export interface ConfigChange {
   edit(draft: ConfigDraft): TableEdit[];
   /** Throws if the new config cannot work. It may take long, as a download does. */
   prepare?(config: Config): Promise<void>;
+  /** Once the file has changed. */
+  finish?(): Promise<void>;
 }
 
 function readText(paths: Paths): string {
@@ -70,7 +72,11 @@ async function writeLike(model: string, path: string, content: string | Buffer):
  * Checks the changed config, and then puts it in the file's place in one step. The file as it was stays beside it, as
  * .bak. With `revision`, the file must still be that one. Returns whether anything differs.
  */
-export async function changeConfig(paths: Paths, { edit, prepare }: ConfigChange, revision?: string): Promise<boolean> {
+export async function changeConfig(
+  paths: Paths,
+  { edit, prepare, finish }: ConfigChange,
+  revision?: string,
+): Promise<boolean> {
   const { editTables, readTables } = await import("../config/table-edits.ts");
   const before = readText(paths);
   if (revision !== undefined && revision !== revisionOf(before)) throw new ConfigChanged(paths.config);
@@ -96,5 +102,6 @@ export async function changeConfig(paths: Paths, { edit, prepare }: ConfigChange
       if (existsSync(path)) await replaceFile(`${path}.bak`, (copy) => writeLike(path, copy, readFileSync(path)));
     }),
   );
+  await finish?.();
   return true;
 }

@@ -2,11 +2,12 @@
 import type { Config } from "../config/schema.ts";
 import type { TableEdit } from "../config/table-edits.ts";
 import { suggest, UserError } from "../errors.ts";
-import type { Who } from "../network/clients.ts";
+import type { NamedDevice, Who } from "../network/clients.ts";
 import { formatMac, formatPrefix, parseMac, parsePrefix } from "../packet/address.ts";
 import type { DAYS } from "../policy/schedule.ts";
 import type { ConfigChange, ConfigDraft } from "./config-file.ts";
 import { formatSchedules } from "./list-changes.ts";
+import { forgetOrdersFor } from "./orders.ts";
 
 /** The keys of a group that are plain settings. `false`, "off" and an empty list leave the key out. */
 export interface GroupSettings {
@@ -47,24 +48,51 @@ function requireGroup(name: string, { groups }: Config): void {
     throw new UserError(`there is no group "${name.slice(0, 64)}". ${suggest(name, Object.keys(groups))}`);
 }
 
-/** A device that is given by its address is stored by it, and one that is given by its name by its MAC address. */
-export function changeMembers(name: string, add: readonly Who[], remove: readonly Who[]): ConfigChange {
+/** WHO could not tell them apart. */
+function refuseTakenName(name: string, others: readonly string[]): void {
+  const taken = others.find((other) => other.toLowerCase() === name.toLowerCase());
+  if (taken) throw new UserError(`another device or a group is called "${taken}". Choose another name.`);
+}
+
+function openGroup(name: string, { groups, devices }: Config): { isNew: boolean } {
+  const isNew = !Object.hasOwn(groups, name);
+  if (isNew) refuseTakenName(name, [...Object.keys(groups), ...Object.values(devices.names)]);
+  return { isNew };
+}
+
+/**
+ * A device that is given by its address is stored by it, and one that is given by its name by its MAC address. It is
+ * removed by whichever of those it is stored by.
+ */
+export function changeMembers(
+  name: string,
+  add: readonly Who[],
+  remove: readonly Who[],
+  devices: readonly NamedDevice[],
+): ConfigChange {
   const group = [...add, ...remove].find((who) => who.group !== undefined);
   if (group) throw new UserError(`${group.name} is a group, and a group holds only devices.`);
   return {
     edit(draft) {
       if (remove.length > 0) requireGroup(name, draft.config);
+      const path = ["groups", name];
       let clients = readClients(draft, name);
+      // One edit for each, or a new entry would get the comment of one that goes.
+      const edits: TableEdit[] = openGroup(name, draft.config).isNew ? [{ path, keys: { clients } }] : [];
       for (const { mac, address, name: title } of remove) {
-        const kept = withoutClient(draft, clients, [mac, address]);
+        const addresses = devices.find((device) => device.mac === mac)?.addresses ?? [];
+        const kept = withoutClient(draft, clients, [mac, address, ...addresses]);
         if (Bun.deepEquals(kept, clients))
           throw new UserError(`${title} is not among the clients of ${name}: ${clients.join(", ") || "it has none"}.`);
         clients = kept;
+        edits.push({ path, keys: { clients } });
       }
-      for (const id of add.map(({ mac, address }) => (address ?? mac) as string))
-        if (!clients.some((entry) => identify(entry, draft.config).includes(id))) clients = [...clients, id];
-      const isNew = !Object.hasOwn(draft.config.groups, name);
-      return [{ path: ["groups", name], keys: isNew || add.length + remove.length > 0 ? { clients } : {} }];
+      for (const id of add.map(({ mac, address }) => (address ?? mac) as string)) {
+        if (clients.some((entry) => identify(entry, draft.config).includes(id))) continue;
+        clients = [...clients, id];
+        edits.push({ path, keys: { clients } });
+      }
+      return edits;
     },
   };
 }
@@ -76,11 +104,16 @@ export function changeGroup(name: string, { offline, ...settings }: GroupSetting
     key,
     value === false || (key === "youtube" && value === "off") ? undefined : value,
   ]);
-  return { edit: () => [{ path: ["groups", name], keys: Object.fromEntries(keys) }] };
+  return {
+    edit({ config }) {
+      openGroup(name, config);
+      return [{ path: ["groups", name], keys: Object.fromEntries(keys) }];
+    },
+  };
 }
 
 /** A list that was only for this group goes with it, for without groups it would be everyone's. */
-export function removeGroup(name: string): ConfigChange {
+export function removeGroup(stateDir: string, name: string): ConfigChange {
   return {
     edit({ config }) {
       requireGroup(name, config);
@@ -92,12 +125,13 @@ export function removeGroup(name: string): ConfigChange {
       });
       return [...lists, { path: ["groups", name] }];
     },
+    finish: () => forgetOrdersFor(stateDir, name),
   };
 }
 
-/** `nickname` "" removes it. `groups` are those that are to name the device by its MAC address. */
+/** `nickname` "" removes it. `groups` are those that are to name the device. */
 export function changeDevice(
-  mac: string,
+  { mac, addresses }: Pick<NamedDevice, "mac" | "addresses">,
   { nickname, groups }: { nickname?: string; groups?: string[] },
 ): ConfigChange {
   return {
@@ -105,22 +139,17 @@ export function changeDevice(
       const { config, tables } = draft;
       for (const group of groups ?? []) requireGroup(group, config);
       const isRenamed = nickname !== undefined && nickname.trim() !== (config.devices.names[mac] ?? "");
-      const taken = isRenamed && [
-        ...Object.keys(config.groups),
-        ...Object.values({ ...config.devices.names, [mac]: "" }),
-      ];
-      if (
-        taken &&
-        nickname.trim() !== "" &&
-        taken.some((other) => other.toLowerCase() === nickname.trim().toLowerCase())
-      )
-        throw new UserError(`another device or a group is called "${nickname.trim()}". Choose another name.`);
+      if (isRenamed)
+        refuseTakenName(nickname.trim(), [
+          ...Object.keys(config.groups),
+          ...Object.values({ ...config.devices.names, [mac]: "" }),
+        ]);
       const members = Object.keys(config.groups).flatMap((group): TableEdit[] => {
         const before = readClients(draft, group);
-        const others = withoutClient(draft, before, [mac]);
+        const others = withoutClient(draft, before, [mac, ...addresses]);
         const isMember = !Bun.deepEquals(others, before);
         const isWanted = groups?.includes(group) ?? isMember;
-        const isByNickname = isMember && !before.some((entry) => parseMac(entry) === parseMac(mac));
+        const isByNickname = before.some((entry) => entry.toLowerCase() === config.devices.names[mac]?.toLowerCase());
         const stays = isWanted === isMember && !(isRenamed && isByNickname);
         return stays ? [] : [{ path: ["groups", group], keys: { clients: isWanted ? [...others, mac] : others } }];
       });
@@ -136,5 +165,13 @@ export function changeDevice(
 
 /** Without `schedule` it is removed, which fails while something names it. */
 export function changeSchedule(name: string, schedule: ScheduleText | undefined): ConfigChange {
-  return { edit: () => [{ path: ["schedules", name], keys: schedule && { ...schedule } }] };
+  return {
+    edit({ config }) {
+      if (!schedule && !Object.hasOwn(config.schedules, name))
+        throw new UserError(
+          `there is no schedule "${name.slice(0, 64)}". ${suggest(name, Object.keys(config.schedules))}`,
+        );
+      return [{ path: ["schedules", name], keys: schedule && { ...schedule } }];
+    },
+  };
 }

@@ -7,8 +7,9 @@ import { findWho, type Who } from "../network/clients.ts";
 import { findProtection } from "../network/protection.ts";
 import { covers, type Prefix, parsePrefix } from "../packet/address.ts";
 import { isTooWide, TOO_WIDE } from "../policy/address-table.ts";
+import { forgetLearned } from "../state/learned-rules.ts";
 import { type OfflineOrder, setOffline } from "../state/offline-orders.ts";
-import { type OwnChange, setOwnNames } from "../state/own-names.ts";
+import { namesStore, type OwnChange, setOwnNames } from "../state/own-names.ts";
 import { endPause, type Pause, type PauseScope, startPause } from "../state/pauses.ts";
 import { checkGroup, type Household } from "./household.ts";
 
@@ -61,6 +62,17 @@ export async function orderPause(
 export async function orderResume(stateDir: string, find: FindHousehold, scope: PauseScope): Promise<Pause[]> {
   await checkScope(find, scope);
   return endPause(stateDir, scope, Date.now());
+}
+
+/** So that a later group of that name does not inherit them. */
+export async function forgetOrdersFor(stateDir: string, group: string): Promise<void> {
+  const isOthers = (order: { group?: string }): boolean => order.group !== group;
+  await namesStore(stateDir).update((content) =>
+    Object.assign(content, { names: content.names.filter(isOthers), services: content.services.filter(isOthers) }),
+  );
+  await endPause(stateDir, { group }, Date.now());
+  await setOffline(stateDir, { group }, "online", undefined, Date.now());
+  await forgetLearned(stateDir, group);
 }
 
 /** Throws for what would take everyone off the internet, or can have no effect. */

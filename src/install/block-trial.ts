@@ -1,4 +1,3 @@
-import { randomBytes } from "node:crypto";
 import type { Paths } from "../config/config.ts";
 import { callDaemon } from "../daemon/control-socket.ts";
 
@@ -10,7 +9,7 @@ const TRIAL_LENGTH = 60_000;
  * the kernel's rules and the queue as a device's do. Returns what is wrong, if anything.
  */
 export async function tryBlock({ runDir }: Paths): Promise<string | undefined> {
-  const name = `${randomBytes(4).toString("hex")}.trial.invalid`;
+  const name = "trial-by-setup.invalid";
   using server = Bun.serve({ hostname: "127.0.0.1", port: 0, development: false, fetch: () => new Response("served") });
   const isServed = (host: string): Promise<boolean> =>
     fetch(`http://127.0.0.1:${server.port}/`, {

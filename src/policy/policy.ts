@@ -159,7 +159,7 @@ export class Policy {
    */
   decideFor(groups: number, name: string, port?: Port, aliases = NO_ALIASES): Decision | undefined {
     const lists = this.listsFor(groups);
-    const match = this.matcher.match(name, lists);
+    const match = this.match(name, lists);
     const opened =
       this.hasPortRules && !match?.list.isOwn && match?.list.role !== "allow" && byPortRule(lists, name, port);
     if (opened) return opened;
@@ -224,6 +224,21 @@ export class Policy {
   /** The host whose addresses these groups get for the name. */
   findSafeHost(groups: number, name: string): string | undefined {
     return groups === 0 || this.isPaused(groups) ? undefined : findSafeHost(name, groups, this.conditions.modes);
+  }
+
+  /** Allowing a service lifts the lists that block it as a whole, and not one that picks out some names below it. */
+  private match(name: string, lists: readonly RuleList[]): Match | undefined {
+    const { matcher } = this;
+    const match = matcher.match(name, lists);
+    if (match?.service === undefined || match.blocked) return match;
+    const domain = /^\|\|?([\w.-]+)\^/.exec(match.rule)?.[1] ?? name;
+    const blocksWhole = (list: RuleList): boolean =>
+      [domain, `www.${domain}`].some((each) => matcher.match(each, [list])?.blocked);
+    const narrower = matcher.match(
+      name,
+      lists.filter((list) => !list.isOwn && !list.services && !blocksWhole(list)),
+    );
+    return narrower?.blocked ? narrower : match;
   }
 
   private isNamedUser({ uid }: Client): boolean {

@@ -161,6 +161,8 @@ export function explain(typed: string, circumstances: Circumstances): Explanatio
   const byLists = address ? find(policy.listsFor(groups)) : policy.decideFor(groups, name, port);
   const decision = applyAllowOnly(byLists, address, port, circumstances, notes);
   notes.push(...describeLists(decision, (list) => find([list]), circumstances));
+  if (inForce.catalogue.services.has(name))
+    notes.push(`${name} is a service, and no domain. Check one of the names that "services ${name}" shows`);
   const safeHost = decision?.blocked ? undefined : policy.findSafeHost(groups, name);
   if (safeHost) notes.push(`SafeSearch answers with the address of ${safeHost}`);
 

@@ -32,6 +32,10 @@ export function offlineStore(stateDir: string): Store<{ orders: OfflineOrder[] }
   return new Store(join(stateDir, "offline.json"), v.object({ orders: v.optional(v.array(OrderSchema), () => []) }));
 }
 
+export function isSameSubject({ group, mac, address }: OfflineOrder, subject: Subject): boolean {
+  return group === subject.group && (mac === undefined ? address === subject.address : mac === subject.mac);
+}
+
 /** Takes the place of the subject's earlier order. `online` without a duration leaves none. */
 export function setOffline(
   stateDir: string,
@@ -40,12 +44,9 @@ export function setOffline(
   duration: number | undefined,
   now: number,
 ): Promise<void> {
-  const isReplaced = ({ group, mac, address }: OfflineOrder): boolean =>
-    group === subject.group &&
-    ((mac !== undefined && mac === subject.mac) || (mac === undefined && address === subject.address));
   const until = duration === undefined ? undefined : toTimestamp(now + duration);
   return offlineStore(stateDir).update((content) => {
-    content.orders = content.orders.filter((order) => !hasEnded(order, now) && !isReplaced(order));
+    content.orders = content.orders.filter((order) => !hasEnded(order, now) && !isSameSubject(order, subject));
     if (state === "online" && until === undefined) return;
     if (content.orders.length >= MAX_ORDERS)
       throw new UserError(`${MAX_ORDERS} devices are offline, which is the limit. Put them in a group.`);

@@ -8,7 +8,9 @@ function describeIssue(issue: v.BaseIssue<unknown>): string {
   if (field === null) return "the request's body must be a JSON object.";
   if (issue.expected === "never") return `the request has "${field.slice(0, 64)}", which this route does not know.`;
   if (issue.received === "undefined") return `the request lacks "${field}".`;
-  return `the request's "${field}" ${issue.type === "check" ? issue.message : `must be ${issue.expected}`}.`;
+  if (issue.type === "min_length") return `the request's "${field}" is empty.`;
+  if (issue.type === "check") return `the request's "${field}" ${issue.message}.`;
+  return `the request's "${field}" ${issue.kind === "schema" ? `must be ${issue.expected}` : "is not as /api/v1/openapi.json describes it"}.`;
 }
 
 /** The word in the place of `{word}`, or "" without one. Undefined if the path is another route's. */

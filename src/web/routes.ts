@@ -88,9 +88,13 @@ export const ROUTES: Route[] = [
   route(
     "GET /check",
     "Say whether a name is blocked, and why",
-    { name: text("A name, a URL or an address"), client },
+    {
+      name: text("A name, a URL or an address"),
+      client,
+      at: v.optional(v.pipe(v.string(), v.isoTimestamp(), v.description("As at this time"))),
+    },
     ["name", "verdict"],
-    ({ operations, input }) => operations.check(input),
+    ({ operations, input }) => operations.check({ ...input, time: input.at ? Date.parse(input.at) : undefined }),
   ),
   route("GET /devices", "The devices, also those that are away", {}, ["devices"], ({ operations }) => ({
     devices: operations.devices(),
@@ -113,7 +117,7 @@ export const ROUTES: Route[] = [
   route(
     "POST /pause",
     "Lift all blocks, or some lists, for a while",
-    { for: duration("How long"), group, lists: v.optional(texts("Only these lists")) },
+    { for: duration("How long"), group, lists: v.optional(v.pipe(texts("Only these lists"), v.minLength(1))) },
     [],
     ({ operations, input }) => operations.pause({ ...input, duration: toLength(input.for) as number }),
   ),
@@ -251,7 +255,7 @@ export const ROUTES: Route[] = [
   ),
   route(
     "DELETE /groups/{name}",
-    "Remove a group, and the lists that were for it alone",
+    "Remove a group, its rules, and the lists that were for it alone",
     {},
     CONFIG,
     ({ operations, name, revision }) => operations.removeGroup({ name, revision }),
@@ -261,7 +265,7 @@ export const ROUTES: Route[] = [
     "Name a device, or choose its groups",
     {
       nickname: v.optional(text("Empty to remove it")),
-      groups: v.optional(texts("The groups that name its MAC address")),
+      groups: v.optional(texts("The groups that name it")),
     },
     CONFIG,
     ({ operations, name, input, revision }) => operations.changeDevice({ who: name, ...input, revision }),
@@ -270,7 +274,7 @@ export const ROUTES: Route[] = [
     "PUT /schedules/{name}",
     "Make or change a schedule",
     {
-      days: v.pipe(v.array(v.picklist(DAYS)), v.description("The days on which it starts")),
+      days: v.optional(v.pipe(v.array(v.picklist(DAYS)), v.description("The days on which it starts")), [...DAYS]),
       from: text("Such as 21:00"),
       to: text("Such as 07:00"),
     },

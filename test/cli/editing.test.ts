@@ -62,6 +62,7 @@ describeWith(["binary"], "commands that edit the config", () => {
     [["unsubscribe", "ads"], 'no list "ads"'],
     [["group", "kids", "--add", "Tablte"], "Tablet"],
     [["group", "kids", "--remove", "Tablet"], "is not among the clients"],
+    [["group", "Kids"], 'is called "kids"'],
     [["group", "my kids"], "no usable name"],
     [["group", "__proto__"], "__proto__"],
     [["group", "constructor", "--add", "Tablet"], "constructor"],
@@ -113,11 +114,23 @@ describeWith(["binary"], "commands that edit the config", () => {
     ]);
   });
 
-  test("a deleted group's list goes with it, and does not become everyone's", async () => {
+  test("a deleted group's list and orders go with it, and pass to nobody", async () => {
     using files = new Scratch({ "config.toml": CONFIG });
     await files.cli(["subscribe", `${server.url}ads.txt`, "--group", "kids"]);
-    await files.cli(["group", "kids", "--delete"]);
+    await files.cli(["offline", "kids"]);
+    await files.cli(["block", "games.example", "--group", "kids"]);
+    expect((await files.cli(["group", "kids", "--delete"])).stdout).toBe("removed group kids, and list ads\n");
     expect(Object.keys(Bun.TOML.parse(read(files)))).toEqual(["devices"]);
+    await files.cli(["group", "kids", "--add", "Tablet"]);
+    expect(await isBlocked(files, "games.example", "--client", "Tablet")).toBe(false);
+  });
+
+  test("a new client does not get the comment of one that goes", async () => {
+    using files = new Scratch({
+      "config.toml": `[groups.tv]\nclients = [\n  "${MAC}", # The big one.\n  "192.0.2.9", # Old.\n]\n`,
+    });
+    await files.cli(["group", "tv", "--remove", MAC, "--add", "192.0.2.44"]);
+    expect(read(files)).toMatch(/"192.0.2.9", # Old.\n +"192.0.2.44",?\n/);
   });
 
   test("a catalogue adds its services", async () => {

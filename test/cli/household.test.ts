@@ -77,6 +77,23 @@ describeWith(["binary"], "a household's rules, without a daemon", () => {
     expect(stderr).not.toMatch(wrong);
   });
 
+  test("allowing a service lifts the lists that block all of it, and no narrower rule", async () => {
+    using files = new Scratch({
+      "blocked/a-social.txt": "0.0.0.0 www.tumblr.com api.tumblr.com\n",
+      "blocked/b-video.txt": "||tumblr.com^\n",
+      "blocked/c-adult.txt": "||nsfw.tumblr.com^\n/^xxx/\n",
+    });
+    await files.cli(["allow", "--service", "tumblr", "--for", "1h"]);
+    const names = ["www", "api", "cats", "nsfw", "xxx1"].map((label) => `${label}.tumblr.com`);
+    expect((await files.cli(["check", "--json", ...names])).rows().map(({ list }) => list)).toEqual([
+      "(own)",
+      "(own)",
+      "(own)",
+      "c-adult",
+      "c-adult",
+    ]);
+  });
+
   test("a rule for a while covers the lasting one, for its group alone, until it ends", async () => {
     using files = new Scratch({ "config.toml": '[groups.kids]\nclients = ["192.0.2.7"]\n' });
     await files.cli(["block", "a.example"]);

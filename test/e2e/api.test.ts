@@ -16,7 +16,7 @@ const USES = [
     `GET /${path}`,
   ]),
   ["POST /reload"],
-  ["GET /check", "", { name: BLOCKED, client: "kids" }],
+  ["GET /check", "", { name: BLOCKED, client: "kids", at: "2026-03-01T21:30:00Z" }],
   ["POST /offline/{who}", "kids", { offline: false, for: "1h" }],
   ["GET /offline/{who}", CLIENT.mac],
   ["POST /rules", "", { name: "youtube", action: "allow", service: true, group: "kids", for: "1h" }],
@@ -170,6 +170,8 @@ describeWith(LAB, "/api/v1", () => {
       ["PATCH /groups/{name}", "kids", { users: ["root"] }],
       ["PATCH /devices/{who}", CLIENT.mac, { nickname: 'x"\nleases = "/etc/shadow' }],
       ["PUT /schedules/{name}", "night", { days: ["mon"], from: "25:00", to: "07:00" }],
+      ["POST /pause", "", { for: "1h", lists: [] }],
+      ["DELETE /schedules/{name}", "none"],
       ["POST /rules", "", "{"],
     ]) {
       const { status, answer } = await call(request, word, input);

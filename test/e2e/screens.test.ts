@@ -172,11 +172,17 @@ describeWith([...LAB, "chromium"], "the page in Chromium", () => {
     ]);
     await user.flip("Internet for kids", false);
     await user.sees("Offline for bedtime");
-    await user.tap("One more hour for kids", "bedtime", "Fri", "Sat");
+    await suite.daemon.cli("offline", "kids", "--for", "7d");
+    await user.sees("Offline until");
+    await user.flip("Internet for kids", true);
+    await user.tap("Undo");
+    await user.sees("Offline until");
+    await user.flip("Internet for kids", true);
+    await user.tap("bedtime", "Fri", "Sat");
     await user.choose("From", "21:00");
     await user.choose("To", "07:00");
     await user.confirm("Save");
-    await user.tap("Add a schedule", "Block kids-services", "Sat", "Sun");
+    await user.tap("Add a schedule", "Block services", "YouTube", "Sat", "Sun");
     await user.fill("Name", "home work");
     await user.choose("From", "15:00");
     await user.choose("To", "18:00");
@@ -185,6 +191,10 @@ describeWith([...LAB, "chromium"], "the page in Chromium", () => {
       bedtime: { days: ["mon", "tue", "wed", "thu", "sun"], from: "21:00", to: "07:00" },
       "home-work": { days: ["mon", "tue", "wed", "thu", "fri"], from: "15:00", to: "18:00" },
     });
+    expect([config().lists["kids-services"].services, config().lists["kids-home-work"]]).toEqual([
+      ["tiktok", "roblox"],
+      { services: ["youtube"], groups: ["kids"], schedule: "home-work" },
+    ]);
     const saturday = 'document.querySelectorAll(".day")[5].querySelectorAll("i:not(.now)").length';
     expect([
       await user.browser.evaluate(saturday),
@@ -193,7 +203,7 @@ describeWith([...LAB, "chromium"], "the page in Chromium", () => {
     await user.browser.evaluate("scrollTo(0, 0)");
     await looksRight("group");
     await user.tap("Remove home-work");
-    await user.sees("kids-services then holds at all times.");
+    await user.sees("kids-home-work then blocks at all times.");
     await user.confirm("Remove");
     await user.tap("Remove bedtime");
     await user.confirm("Remove");
@@ -283,11 +293,11 @@ describeWith([...LAB, "chromium"], "the page in Chromium", () => {
 
   test("check a site: a failed check leaves no old answer, and Undo brings back the rule that was replaced", async () => {
     await user.tap("Home", "Add a rule");
-    await user.fill("Site", "https://games.example/play");
+    await user.fill("Site or service", "https://www.games.example/play");
     await user.confirm("Add");
     await user.fill("Name or URL", "https://www.youtube.com/watch");
     await user.browser.press("Enter");
-    await user.sees("list kids-services would block it, but it is only for group kids");
+    await user.sees("list kids-home-work would block it, but it is only for group kids");
     await user.fill("Name or URL", "no such thing");
     await user.browser.press("Enter");
     await user.sees("is not a domain name");

@@ -17,7 +17,7 @@ const ARGS = {
     description: "A device's name, a MAC address, an address or a prefix; repeatable",
   },
   remove: { type: "string", valueHint: "WHO", description: "The same; repeatable" },
-  delete: { type: "boolean", description: "Remove the group, and the lists that were for it alone" },
+  delete: { type: "boolean", description: "Remove the group, its rules, and the lists that were for it alone" },
   ...COMMON_FLAGS,
 } as const satisfies ArgsDef;
 
@@ -30,13 +30,21 @@ export const group = defineCommand({
     if (args.delete && typed.flat().length > 0) throw new UserError("--delete goes without --add and --remove.");
     const { groups, devices } = await readHousehold(paths);
     const [add, remove] = typed.map((texts) => texts.map((text) => findWho(text, groups, devices)));
-    const isChanged = await changeConfig(paths, args.delete ? removeGroup(name) : changeMembers(name, add, remove));
-    const clients = viewConfig(paths).groups.find((each) => each.name === name)?.clients;
+    const before = viewConfig(paths).lists;
+    const change = args.delete ? removeGroup(paths.stateDir, name) : changeMembers(name, add, remove, devices);
+    const isChanged = await changeConfig(paths, change);
+    const after = viewConfig(paths);
+    const clients = after.groups.find((each) => each.name === name)?.clients;
+    const gone = before
+      .filter((list) => !after.lists.some((each) => each.name === list.name))
+      .map((list) => `, and list ${list.name}`);
     const titles = clients?.map((client) => {
       const title = devices.find(({ mac }) => mac === client)?.name;
       return title ? `${title} (${client})` : client;
     });
-    const line = titles ? `group ${name} has ${titles.join(", ") || "no device yet"}` : `removed group ${name}`;
+    const line = titles
+      ? `group ${name} has ${titles.join(", ") || "no device yet"}`
+      : `removed group ${name}${gone.join("")}`;
     printResult(args.json, { group: name, clients }, line);
     if (isChanged) await notifyDaemon(paths, "reload");
   },

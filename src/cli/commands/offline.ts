@@ -3,7 +3,8 @@ import { formatDuration } from "../../config/units.ts";
 import { UserError } from "../../errors.ts";
 import { orderOffline } from "../../household/orders.ts";
 import { describeOffline } from "../../rules/explain.ts";
-import type { OfflineOrder } from "../../state/offline-orders.ts";
+import { isSameSubject, type OfflineOrder, offlineStore } from "../../state/offline-orders.ts";
+import { hasEnded } from "../../state/own-names.ts";
 import { toTimestamp } from "../../state/store.ts";
 import { readHousehold } from "../look-around.ts";
 import { notifyDaemon } from "../notify-daemon.ts";
@@ -17,6 +18,7 @@ function defineOrder(state: OfflineOrder["state"], description: string) {
     async run({ args }) {
       const paths = pathsOf(args);
       const duration = args.for === undefined ? undefined : readDuration(args.for);
+      const earlier = offlineStore(paths.stateDir).read().orders;
       const who = await orderOffline(paths.stateDir, await readHousehold(paths), args.who, state, duration);
       const status = await notifyDaemon(paths, "rereadState");
       const problem =
@@ -37,6 +39,14 @@ function defineOrder(state: OfflineOrder["state"], description: string) {
         : `${title} is ${state}${duration ? ` for ${formatDuration(duration)}` : ""}`;
       printResult(args.json, { ...who, state: staysOffline ? "offline" : state, until }, line);
       if (staysOffline) printNote("note", `"online ${args.who} --for 1h" lifts that for an hour.`);
+      const wasOffline = earlier.some(
+        (order) => order.state === "offline" && isSameSubject(order, who) && !hasEnded(order, Date.now()),
+      );
+      if (state === "online" && duration && wasOffline)
+        printNote(
+          "note",
+          "it was offline by hand, and that has ended for good. Afterwards only its schedules and groups count.",
+        );
       if (state === "offline" && !who.group && !who.mac)
         printNote("note", `no neighbour has ${who.name}, so the device is known by that address alone.`);
     },

@@ -9,9 +9,11 @@ import { AccessText, findAccess, InternetSwitch } from "./internet-switch.tsx";
 import { formatAge, formatTime, joinFacts, titleOf } from "./phrases.ts";
 import { useSession } from "./session.ts";
 
-/** Those that name its MAC address. Others may have it by its address, by its link, or as unknown. */
-export function findNamingGroups({ groups }: ConfigView, mac: string): string[] {
-  return groups.filter(({ clients }) => clients.includes(mac)).map(({ name }) => name);
+/** Those that name one of its addresses. Others may have it by a prefix, by its link, or as unknown. */
+export function findNamingGroups({ groups }: ConfigView, { mac, addresses }: Device): string[] {
+  return groups
+    .filter(({ clients }) => [mac, ...addresses].some((each) => clients.includes(each)))
+    .map(({ name }) => name);
 }
 
 function DeviceDialog({ device, onClose }: { device: Device; onClose(): void }): VNode {
@@ -33,7 +35,7 @@ function DeviceDialog({ device, onClose }: { device: Device; onClose(): void }):
         name="groups"
         type="checkbox"
         options={asOptions(config.groups.map(({ name }) => name))}
-        chosen={findNamingGroups(config, mac)}
+        chosen={findNamingGroups(config, device)}
       />
       <dl>
         {Object.entries(facts).map(
@@ -60,13 +62,10 @@ function DeviceDialog({ device, onClose }: { device: Device; onClose(): void }):
 export function DeviceRows({ devices, empty }: { devices: Device[]; empty: string }): VNode {
   const { status } = useSession();
   const [dialog, open] = useDialog();
-  const sorted = devices.toSorted(
-    (a, b) => Number(!a.name) - Number(!b.name) || titleOf(a).localeCompare(titleOf(b), undefined, { numeric: true }),
-  );
   return (
     <>
       <Rows empty={empty}>
-        {sorted.map((device) => {
+        {devices.map((device) => {
           const { mac, groups, away, lastSeen, offline } = device;
           const access = findAccess(status, mac, titleOf(device), offline);
           const seen =

@@ -20,6 +20,7 @@ export const textsOf = (form: FormData, name: string): string[] => form.getAll(n
 export function FormDialog(props: DialogProps & { onSubmit(form: FormData): Promise<unknown> }): VNode {
   const dialog = useRef<HTMLDialogElement>(null);
   const id = useId();
+  const { notify } = useSession();
   const [{ isBusy, error }, setState] = useState<{ isBusy?: boolean; error?: string }>({});
   useLayoutEffect(() => dialog.current?.showModal(), []);
   const submit = async (event: SubmitEvent): Promise<void> => {
@@ -30,7 +31,9 @@ export function FormDialog(props: DialogProps & { onSubmit(form: FormData): Prom
       await props.onSubmit(new FormData(event.target as HTMLFormElement));
       dialog.current?.close();
     } catch (failure) {
-      setState({ error: (failure as Error).message });
+      const text = (failure as Error).message;
+      if (dialog.current?.open) setState({ error: text });
+      else notify({ text, isError: true });
     }
   };
   return (
@@ -45,7 +48,7 @@ export function FormDialog(props: DialogProps & { onSubmit(form: FormData): Prom
         )}
         <p class="buttons">
           <button type="button" onClick={() => dialog.current?.close()}>
-            Cancel
+            {isBusy ? "Hide" : "Cancel"}
           </button>
           <button type="submit" class={props.isDangerous ? "danger" : ""} aria-busy={isBusy}>
             {props.verb}

@@ -6,7 +6,7 @@ import type { ConfigEditor } from "./api-client.ts";
 import { Button, Card, type Option, Row, Rows } from "./controls.tsx";
 import { Choices, EditDialog, Field, textOf, textsOf, useDialog } from "./form-dialog.tsx";
 import { capitalise, toConfigName, toggled } from "./phrases.ts";
-import { isFor, isOnlyFor } from "./service-blocks.ts";
+import { findServiceBlock, isFor, isOnlyFor, scheduleServices } from "./service-blocks.ts";
 import { useSession } from "./session.ts";
 import { describeSchedule, WEEK, WeekGrid } from "./week-grid.tsx";
 
@@ -32,10 +32,10 @@ function findEffects({ groups, lists }: ConfigView, group: string): Effect[] {
       .map(
         (list): Effect => ({
           id: `list ${list.name}`,
-          title: `${capitalise(list.action)} ${list.name}`,
+          title: `${capitalise(list.action)} ${list.services?.join(", ") ?? list.name}`,
           colour: "listed",
           schedules: list.schedules ?? [],
-          otherwise: `${list.name} then holds at all times.`,
+          otherwise: `The list ${list.name} then ${list.action}s at all times.`,
           follow: isOnlyFor(list, group)
             ? (editor, schedules) => editor.changeList(list.name, { schedules })
             : undefined,
@@ -72,10 +72,12 @@ function readSchedule(form: FormData): ScheduleText {
 
 /** With `name`, it edits that schedule. */
 function ScheduleDialog({ group, name, onClose }: { group: string; name?: string; onClose(): void }): VNode {
-  const { config } = useSession();
+  const { config, rules, services } = useSession();
   const effects = findEffects(config, group)
-    .filter(({ follow }) => follow)
+    .filter(({ id }) => !id.startsWith("list "))
     .reverse();
+  const blocked = services.filter(({ id }) => findServiceBlock(config, rules, group, id).isBlocked);
+  const [isForServices, setForServices] = useState(false);
   const find = (wanted: string | undefined): ScheduleText | undefined =>
     config.schedules.find((each) => each.name === wanted);
   const [initial] = useState(find(name) ?? USUAL);
@@ -84,6 +86,8 @@ function ScheduleDialog({ group, name, onClose }: { group: string; name?: string
   const save = async (editor: ConfigEditor, form: FormData): Promise<void> => {
     const [schedule, chosen] = [readSchedule(form), name ?? toConfigName(textOf(form, "name"))];
     if (schedule.days.length === 0) throw new Error("Choose at least one day.");
+    const ids = textsOf(form, "services");
+    if (isForServices && ids.length === 0) throw new Error("Choose at least one service.");
     const known = find(chosen);
     if (
       !name &&
@@ -93,15 +97,17 @@ function ScheduleDialog({ group, name, onClose }: { group: string; name?: string
     )
       throw new Error(`${chosen} is in use, with other times: ${describeSchedule(known)}. Choose another name.`);
     await editor.setSchedule(chosen, schedule);
+    if (isForServices) return scheduleServices(editor, group, ids, chosen);
     const effect = effects.find(({ id }) => id === textOf(form, "effect"));
     await effect?.follow?.(editor, toggled(effect.schedules, chosen, true));
   };
+  const preview = (form: FormData): void => {
+    setDraft(readSchedule(form));
+    setForServices(textOf(form, "effect") === "services");
+  };
   return (
     <EditDialog title={name ?? "New schedule"} verb="Save" onClose={onClose} onSubmit={save}>
-      <div
-        class="stack"
-        onInput={(event) => setDraft(readSchedule(new FormData(event.currentTarget.closest("form") ?? undefined)))}
-      >
+      <div class="stack" onInput={(event) => preview(new FormData(event.currentTarget.closest("form") ?? undefined))}>
         {!name && (
           <Field
             label="Name"
@@ -117,9 +123,23 @@ function ScheduleDialog({ group, name, onClose }: { group: string; name?: string
             legend="What holds then"
             name="effect"
             type="radio"
-            options={effects.map(({ id, title }): Option => [id, title])}
+            options={[...effects.map(({ id, title }): Option => [id, title]), ["services", "Block services"]]}
             chosen={["offline"]}
           />
+        )}
+        {isForServices && (
+          <>
+            <Choices
+              legend="Services"
+              name="services"
+              type="checkbox"
+              options={blocked.map((each): Option => [each.id, each.name])}
+              chosen={[]}
+            />
+            <p class="hint">
+              Of the group's blocked services, those that you choose are then blocked only during their schedules.
+            </p>
+          </>
         )}
         <Choices
           legend="Starts on"

@@ -13,6 +13,7 @@ import { titleOf, toggled } from "./phrases.ts";
 import { isOnlyFor } from "./service-blocks.ts";
 import { BlockedServices } from "./services-screen.tsx";
 import { useSession } from "./session.ts";
+import { Pauses } from "./state-banner.tsx";
 
 type Group = ConfigView["groups"][number];
 
@@ -28,10 +29,12 @@ const ALLOW_ONLY_MODES: Option[] = [
 ];
 
 function MembersDialog({ group, onClose }: { group: Group; onClose(): void }): VNode {
-  const devices = useSession().devices.filter(({ gateway }) => !gateway);
+  const { config, devices: all } = useSession();
+  const devices = all.filter(({ gateway }) => !gateway);
   const save = async (editor: ConfigEditor, form: FormData): Promise<void> => {
-    for (const { mac } of devices) {
-      const [groups, isWanted] = [findNamingGroups(editor.config, mac), textsOf(form, "devices").includes(mac)];
+    for (const device of devices) {
+      const { mac } = device;
+      const [groups, isWanted] = [findNamingGroups(editor.config, device), textsOf(form, "devices").includes(mac)];
       if (groups.includes(group.name) !== isWanted)
         await editor.changeDevice(mac, { groups: toggled(groups, group.name, isWanted) });
     }
@@ -43,7 +46,7 @@ function MembersDialog({ group, onClose }: { group: Group; onClose(): void }): V
         name="devices"
         type="checkbox"
         options={devices.map((device): Option => [device.mac, titleOf(device)])}
-        chosen={group.clients}
+        chosen={devices.filter((device) => findNamingGroups(config, device).includes(group.name)).map(({ mac }) => mac)}
       />
       {devices.length === 0 && <p>No device has talked to the router yet.</p>}
     </EditDialog>
@@ -120,7 +123,7 @@ export function GroupScreen({ name }: { name: string }): VNode {
     );
   const access = findGroupAccess(status, name);
   const others = [
-    ...group.clients.filter((client) => !devices.some(({ mac }) => mac === client)),
+    ...group.clients.filter((client) => !devices.some(({ mac, addresses }) => [mac, ...addresses].includes(client))),
     ...group.interfaces,
     ...group.users,
     ...(group.local ? ["this machine"] : []),
@@ -136,6 +139,7 @@ export function GroupScreen({ name }: { name: string }): VNode {
                 <InternetSwitch access={access} />
               </Row>
             </ul>
+            <Pauses group={name} />
           </div>
           <BlockedServices group={name} />
           <GroupSchedules group={name} />

@@ -22,12 +22,12 @@ const POLL_INTERVAL = { day: 5000, longer: 60_000 };
 const SHOWN = 6;
 
 /** Each row leads to the log, with that `filter`. */
-function Ranking({ title, filter, counts }: { title: string; filter: string; counts: Statistics["names"] }): VNode {
+function Ranking({ title, filter, counts }: { title: string; filter: string; counts?: Statistics["names"] }): VNode {
   return (
     <Card title={title}>
-      <Rows empty="Nothing was blocked in this time.">
-        {counts.slice(0, SHOWN).map(([key, count]) => (
-          <li key={key} class="rank" style={{ "--share": `${(100 * count) / counts[0][1]}%` }}>
+      <Rows empty={counts && "Nothing was blocked in this time."}>
+        {(counts ?? []).slice(0, SHOWN).map(([key, count], _, [[, most]]) => (
+          <li key={key} class="rank" style={{ "--share": `${(100 * count) / most}%` }}>
             <a href={`#/log?${new URLSearchParams({ [filter]: key })}`}>{key}</a>
             <span>{formatNumber(count)}</span>
           </li>
@@ -37,10 +37,10 @@ function Ranking({ title, filter, counts }: { title: string; filter: string; cou
   );
 }
 
-function Figure({ value, label }: { value: number; label: string }): VNode {
+function Figure({ value, label }: { value?: number; label: string }): VNode {
   return (
     <p>
-      <strong>{formatNumber(value)}</strong> <small>{label}</small>
+      <strong>{value === undefined ? "–" : formatNumber(value)}</strong> <small>{label}</small>
     </p>
   );
 }
@@ -49,7 +49,7 @@ export function HomeScreen(): VNode {
   const { devices } = useSession();
   const [since, setSince] = useState("1d");
   const statistics = usePolled(() => api.stats({ since }), POLL_INTERVAL[since === "1d" ? "day" : "longer"], since);
-  const { blocked = 0, hours = [], names = [], devices: askers = [] } = statistics ?? {};
+  const { blocked, hours = [], names, devices: askers } = statistics ?? {};
   const present = devices.filter(({ away, gateway }) => !away && !gateway);
   return (
     <>

@@ -36,24 +36,34 @@ export function AccessText({ access: { offline, until, isGroup } }: { access: Ac
   return <b class="good">Online{formatUntil(until)}</b>;
 }
 
-async function grantHour({ who, title, until }: Access): Promise<Notice> {
-  await api.setOffline(who, false, timeLeft(until, 1));
-  return { text: `${title} has one more hour.`, undo: () => api.setOffline(who, false, until && timeLeft(until)) };
+const isByOwnOrder = ({ who, offline }: Access): boolean =>
+  offline !== undefined && offline.schedule === undefined && (offline.mac ?? offline.group) === who;
+
+/** Gives the order that stood before again, or none. */
+function restore(access: Access): Promise<unknown> {
+  const isOffline = isByOwnOrder(access);
+  const until = isOffline ? access.offline?.until : access.until;
+  return api.setOffline(access.who, isOffline, until && timeLeft(until));
+}
+
+async function grantHour(access: Access): Promise<Notice> {
+  await api.setOffline(access.who, false, timeLeft(access.until, 1));
+  return { text: `${access.title} has one more hour.`, undo: () => restore(access) };
 }
 
 /** The order by hand goes first. If a schedule or a group then says otherwise, a new order overrules it. */
 async function setOnline(access: Access, isOnline: boolean): Promise<Notice> {
   const { who, title, until } = access;
   const isOffline = (isOnline || until !== undefined) && (await api.setOffline(who, false)).offline;
-  if (isOnline) return isOffline ? grantHour(access) : { text: `${title} is online.` };
-  if (!isOffline) await api.setOffline(who, true);
-  return { text: `${title} is offline.`, undo: () => api.setOffline(who, false, until && timeLeft(until)) };
+  if (isOnline && isOffline) return grantHour(access);
+  if (!isOnline && !isOffline) await api.setOffline(who, true);
+  return { text: `${title} is ${isOnline ? "online" : "offline"}.`, undo: () => restore(access) };
 }
 
 export function InternetSwitch({ access }: { access: Access }): VNode {
   const { act } = useSession();
-  const { who, title, offline, until } = access;
-  const isImposed = offline && (offline.schedule !== undefined || (offline.mac ?? offline.group) !== who);
+  const { title, offline, until } = access;
+  const isImposed = offline && !isByOwnOrder(access);
   return (
     <>
       {(isImposed || until) && (

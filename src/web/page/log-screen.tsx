@@ -1,5 +1,5 @@
 import type { VNode } from "preact";
-import { useRef, useState } from "preact/hooks";
+import { useEffect, useRef, useState } from "preact/hooks";
 import type { LogEntry } from "../../daemon-status.ts";
 import { api } from "./api-client.ts";
 import { ClientSelect } from "./client-select.tsx";
@@ -105,12 +105,16 @@ function LogRow({ entry, count, onChange }: Repeated & { onChange(entry: LogEntr
 /** `preset` has the filters to begin with. */
 export function LogScreen({ preset }: { preset: URLSearchParams }): VNode {
   const { config, status, act } = useSession();
-  const [query, setQuery] = useState({
-    name: preset.get("name") ?? "",
-    client: preset.get("client") ?? "",
-    verdict: "",
-    since: "",
-  });
+  const [query, setQuery] = useState({ name: "", client: "", verdict: "", since: "", ...Object.fromEntries(preset) });
+  useEffect(
+    () =>
+      history.replaceState(
+        null,
+        "",
+        `#/log?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`,
+      ),
+    [query],
+  );
   const [erasures, setErasures] = useState(0);
   const [dialog, open] = useDialog();
   const list = useRef<HTMLDivElement>(null);

@@ -78,16 +78,20 @@ export function RuleDialog({ name, action, service, groups = [], onClose }: Rule
   const { act, status, rules, services } = useSession();
   const serviceTitle = services.find(({ id }) => id === service)?.name;
   const save = async (form: FormData): Promise<Notice> => {
-    const isService = textOf(form, "scope") === "service";
-    const typed = name ?? (await api.check(textOf(form, "name"), "")).name;
-    const target = {
-      name: isService ? (service as string) : typed,
-      service: isService,
-      group: textOf(form, "group") || undefined,
-    };
+    const typed = textOf(form, "name").toLowerCase();
+    const whole = services.find(({ id, name: title }) =>
+      textOf(form, "scope") === "service" ? id === service : [id, title.toLowerCase()].includes(typed),
+    );
+    // Whoever pastes an address with www means the site.
+    const subject = whole?.id ?? name ?? (await api.check(typed, "")).name.replace(/^www\.(?=.+\.)/, "");
+    const target = { name: subject, service: whole !== undefined, group: textOf(form, "group") || undefined };
     const verb = action ?? (textOf(form, "action") as OwnRule["action"]);
     const undo = await setRule(rules, target, verb, textOf(form, "length") || undefined);
-    return { text: `${isService ? serviceTitle : typed} is ${verb}ed for ${target.group ?? "everyone"}.`, undo };
+    const differing = status.groups.filter(
+      (group) => !target.group && findRules(rules, { ...target, group }).some((rule) => rule.action !== verb),
+    );
+    const exception = differing.length > 0 ? `, apart from ${differing.join(" and ")}, whose own rule goes first` : "";
+    return { text: `${whole?.name ?? subject} is ${verb}ed for ${target.group ?? "everyone"}${exception}.`, undo };
   };
   const verb = action ? capitalise(action) : "Add";
   return (
@@ -98,7 +102,14 @@ export function RuleDialog({ name, action, service, groups = [], onClose }: Rule
       onSubmit={(form) => act(() => save(form))}
     >
       {!name && (
-        <Field label="Site" name="name" placeholder="example.com" inputMode="url" autocapitalize="none" required />
+        <Field
+          label="Site or service"
+          name="name"
+          placeholder="example.com"
+          inputMode="url"
+          autocapitalize="none"
+          required
+        />
       )}
       {!action && <ActionChoices legend="Rule" />}
       {serviceTitle && (

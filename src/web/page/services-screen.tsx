@@ -5,25 +5,33 @@ import { Button, Card, Heading, Row, Rows, Switch } from "./controls.tsx";
 import { Initial } from "./icon.tsx";
 import { ForgetButton, setRule } from "./own-rules.tsx";
 import { capitalise, formatUntil, timeLeft } from "./phrases.ts";
-import { findServiceBlock, setServiceBlocks } from "./service-blocks.ts";
+import { findServiceBlock, type ServiceBlock, setServiceBlocks } from "./service-blocks.ts";
 import { type Notice, useSession } from "./session.ts";
+
+const isEverBlocked = ({ isBlocked, temporary }: ServiceBlock): boolean => isBlocked || temporary?.action === "block";
+
+function BlockText({ block: { isBlocked, schedules, temporary } }: { block: ServiceBlock }): VNode | null {
+  if (temporary)
+    return (
+      <b class={`${temporary.action}ed`}>
+        {capitalise(temporary.action)}ed{formatUntil(temporary.until)}
+      </b>
+    );
+  return isBlocked ? <span>{schedules.length > 0 ? `Blocked during ${schedules.join(", ")}` : "Blocked"}</span> : null;
+}
 
 function BlockedService({ group, service: { id, name } }: { group: string; service: ServiceSummary }): VNode {
   const { config, rules, act } = useSession();
-  const { schedules, temporary } = findServiceBlock(config, rules, group, id);
+  const block = findServiceBlock(config, rules, group, id);
+  const { temporary } = block;
   const until = temporary?.action === "allow" ? temporary.until : undefined;
   const grantHour = async (): Promise<Notice> => ({
     text: `${group} has one more hour of ${name}.`,
     undo: await setRule(rules, { name: id, group, service: true }, "allow", timeLeft(until, 1)),
   });
-  const when = schedules.length > 0 ? `Blocked during ${schedules.join(", ")}` : "Blocked";
   return (
-    <Row
-      title={name}
-      icon={<Initial of={name} />}
-      facts={until ? <b class="good">Allowed{formatUntil(until)}</b> : when}
-    >
-      {temporary && until && <ForgetButton rule={temporary} service title={name} label="End" />}
+    <Row title={name} icon={<Initial of={name} />} facts={<BlockText block={block} />}>
+      {temporary?.group && <ForgetButton rule={temporary} service title={name} label="End" />}
       <Button about={`of ${name}`} onPress={() => act(grantHour)}>
         One more hour
       </Button>
@@ -37,7 +45,7 @@ export function BlockedServices({ group }: { group: string }): VNode {
     <Card title="Blocked services" action={<a href={`#/groups/${group}/services`}>Choose services</a>}>
       <Rows empty="YouTube, TikTok, Roblox and the like can be blocked with one switch each.">
         {services
-          .filter(({ id }) => findServiceBlock(config, rules, group, id).isBlocked)
+          .filter(({ id }) => isEverBlocked(findServiceBlock(config, rules, group, id)))
           .map((service) => (
             <BlockedService key={service.id} group={group} service={service} />
           ))}
@@ -48,7 +56,7 @@ export function BlockedServices({ group }: { group: string }): VNode {
 
 function Category({ group, name, services }: { group: string; name: string; services: ServiceSummary[] }): VNode {
   const { config, rules, edit } = useSession();
-  const isBlocked = (id: string): boolean => findServiceBlock(config, rules, group, id).isBlocked;
+  const isBlocked = (id: string): boolean => isEverBlocked(findServiceBlock(config, rules, group, id));
   const set = (ids: string[], isOn: boolean): Promise<void> =>
     edit((editor) => setServiceBlocks(editor, group, ids, isOn));
   const ids = services.map(({ id }) => id);
@@ -67,7 +75,7 @@ function Category({ group, name, services }: { group: string; name: string; serv
             key={service.id}
             title={service.name}
             icon={<Initial of={service.name} />}
-            facts={isBlocked(service.id) && <b class="bad">Blocked</b>}
+            facts={<BlockText block={findServiceBlock(config, rules, group, service.id)} />}
           >
             <Switch
               label={`Block ${service.name}`}

@@ -6,6 +6,7 @@ import type { ConfigView } from "../../household/config-view.ts";
 import type { Device } from "../../network/device-register.ts";
 import type { OwnNames } from "../../state/own-names.ts";
 import { api, ConfigEditor, type ServiceSummary, SignedOut } from "./api-client.ts";
+import { titleOf } from "./phrases.ts";
 import { usePolling } from "./polling.ts";
 
 const POLL_INTERVAL = 3000;
@@ -51,6 +52,17 @@ export function useSession(): Session {
   return useContext(SessionContext) as Session;
 }
 
+/** By name. Those that share one get the end of their MAC address too. */
+function tellApart(devices: Device[]): Device[] {
+  const isShared = ({ name, mac }: Device): boolean =>
+    devices.some((other) => name && other.name === name && other.mac !== mac);
+  return devices
+    .map((device) => (isShared(device) ? { ...device, name: `${device.name} (${device.mac.slice(-5)})` } : device))
+    .sort(
+      (a, b) => Number(!a.name) - Number(!b.name) || titleOf(a).localeCompare(titleOf(b), undefined, { numeric: true }),
+    );
+}
+
 async function readSnapshot(earlier: Snapshot | undefined): Promise<Snapshot> {
   const status = await api.status();
   const [{ devices }, rules, view] = await Promise.all([
@@ -62,7 +74,13 @@ async function readSnapshot(earlier: Snapshot | undefined): Promise<Snapshot> {
     ),
   ]);
   const isSame = earlier?.config.revision === view.config.revision && earlier.status.pid === status.pid;
-  return { status, devices, rules, ...view, services: isSame ? earlier.services : (await api.services()).services };
+  return {
+    status,
+    devices: tellApart(devices),
+    rules,
+    ...view,
+    services: isSame ? earlier.services : (await api.services()).services,
+  };
 }
 
 export interface Connection {

@@ -49,6 +49,25 @@ function PauseDialog({ onClose }: { onClose(): void }): VNode {
   );
 }
 
+/** With `group`, only those that hold for it. */
+export function Pauses({ group }: { group?: string }): VNode | null {
+  const { status, act } = useSession();
+  const pauses = status.pauses.filter((pause) => !group || !pause.group || pause.group === group);
+  if (pauses.length === 0) return null;
+  return (
+    <Rows>
+      {pauses.map((pause) => {
+        const what = `${pause.list ?? "Blocking"} is paused for ${pause.group ?? "everyone"}`;
+        return (
+          <Row key={what} title={what} facts={formatUntil(pause.until)}>
+            <Button onPress={() => act(async () => void (await api.resume(pause)))}>Resume</Button>
+          </Row>
+        );
+      })}
+    </Rows>
+  );
+}
+
 export function StateBadge(): VNode {
   const { state } = useSession().status;
   return (
@@ -60,7 +79,7 @@ export function StateBadge(): VNode {
 
 export function StateBanner(): VNode {
   const { status, act } = useSession();
-  const { state, rules, lists, pauses, problems, warnings, staleFiles } = status;
+  const { state, rules, lists, problems, warnings, staleFiles } = status;
   const [dialog, open] = useDialog();
   const [title, icon] = STATES[state];
   return (
@@ -79,18 +98,7 @@ export function StateBanner(): VNode {
         </div>
         <Button onPress={() => open((onClose) => <PauseDialog onClose={onClose} />)}>Pause</Button>
       </div>
-      {pauses.length > 0 && (
-        <Rows>
-          {pauses.map((pause) => {
-            const what = `${pause.list ?? "Blocking"} is paused for ${pause.group ?? "everyone"}`;
-            return (
-              <Row key={what} title={what} facts={formatUntil(pause.until)}>
-                <Button onPress={() => act(async () => void (await api.resume(pause)))}>Resume</Button>
-              </Row>
-            );
-          })}
-        </Rows>
-      )}
+      <Pauses />
       {problems.map((text) => (
         <p key={text} class="problem">
           {capitalise(text)}
