@@ -92,7 +92,9 @@ export class ConnectionCutter {
     try {
       for (const connection of await conntrack.select((each) => decide(each) !== undefined)) {
         const fate = decide(connection);
-        if (fate === "keep") conntrack.force(connection, changeTo("allow", bits));
+        // Plain HTTP may yet ask for another name.
+        if (fate === "keep")
+          conntrack.force(connection, changeTo(connection.original.protocol === TCP ? "watch" : "allow", bits));
         if (fate === "keep" || !fate) continue;
         const { client, objection } = fate;
         const tuple =

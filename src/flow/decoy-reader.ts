@@ -71,6 +71,7 @@ export class DecoyReader {
       );
       // A keep-alive may hold one byte of garbage (RFC 9293, section 3.8.4).
       const isKeepAlive = ahead === -1 && end - payload === 1;
+      if (isKeepAlive && bytes[payload] === 0) this.isNew = false; // No name ends in that.
       if (!isKeepAlive && segments.some((old) => contradicts(old, segment))) doubt = Doubt.contradiction;
       else if (!isWhole && this.isNew && ahead < 0 && !(flows.carries[slot] & Carries.laterNames))
         doubt ??= Doubt.limit;

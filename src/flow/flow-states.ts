@@ -30,6 +30,8 @@ export const Carries = {
   flagged: 256,
   /** One of its requests has had a body. */
   body: 512,
+  /** A confined client has opened it before we watched, so it may have shown its name then. */
+  older: 1024,
 } as const;
 
 /** What we remember of each flow, in arrays by slot. When they are full, the flow that idled longest goes. */
@@ -49,6 +51,8 @@ export class FlowStates {
   readonly lastSegment = new Float64Array(MAX_FLOWS + 1);
   readonly logged = new Int32Array(MAX_FLOWS + 1);
   readonly pending: PendingStore;
+  /** Until then, a flow that we do not know is not one that has yet to show its name. */
+  hasLostUnnamed = false;
   /** A hash of the name that was judged last. */
   private readonly judged = new Int32Array(MAX_FLOWS + 1);
   private readonly seen = new Float64Array(MAX_FLOWS + 1);
@@ -72,7 +76,7 @@ export class FlowStates {
     }
     const slot = this.table.find();
     if (slot === 0) return 0;
-    if (now - this.seen[slot] > MAX_FLOW_AGE) {
+    if (now - this.seen[slot] > MAX_FLOW_AGE && !this.isUnnamed(slot)) {
       this.remove(slot);
       return 0;
     }
@@ -87,6 +91,7 @@ export class FlowStates {
     if (table.size === table.capacity) {
       // Unfinished messages have limits of their own, so that a flood of new flows cannot push them out.
       while (this.pending.get(table.oldest)) table.touch(table.oldest);
+      this.hasLostUnnamed ||= this.isUnnamed(table.oldest);
       table.remove(table.oldest);
     }
     const slot = table.add();
@@ -133,5 +138,9 @@ export class FlowStates {
     writeKeyTag(this.table.key, this.origin[slot]);
     const newest = slot && this.find(now);
     if (newest) this.remove(newest);
+  }
+
+  private isUnnamed(slot: number): boolean {
+    return (this.carries[slot] & (Carries.syn | Carries.named)) === Carries.syn;
   }
 }

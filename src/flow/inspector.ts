@@ -69,7 +69,7 @@ export class Inspector {
     const isHandshake = quic !== undefined && findQuicVersion(bytes, payload, end) !== undefined;
     const outcome = isHandshake ? quic.inspect(packet, mode, now) : Outcome.pass;
     if (mode === 0 || outcome !== Outcome.pass || quic?.isNamed(packet, now, isHandshake)) return outcome;
-    return judge.blocksNameless(packet) ? Outcome.block : Outcome.pass;
+    return !quic?.hasMigrated(packet, now) && judge.blocksNameless(packet) ? Outcome.block : Outcome.pass;
   }
 
   private answerQuery(packet: Packet): Outcome {

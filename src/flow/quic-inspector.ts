@@ -5,11 +5,14 @@ import { Reading, Status } from "../protocol/reading.ts";
 import { readClientHello } from "../protocol/tls.ts";
 import { Counter } from "./counters.ts";
 import { Carries, type FlowStates, State } from "./flow-states.ts";
-import { writePacketKey } from "./key-table.ts";
+import { writeKeyRest, writePacketKey } from "./key-table.ts";
 import { MAX_INITIALS, MAX_LOGGED_SEGMENTS, MAX_MESSAGE } from "./limits.ts";
-import { Doubt, type Judge, Outcome, WARY } from "./outcome.ts";
+import { Doubt, type Judge, Mode, Outcome, WARY } from "./outcome.ts";
 import { contradicts, findReadings, findRun } from "./readings.ts";
 import type { SegmentLog } from "./segment-log.ts";
+
+/** With the source port 0, it stands for all of a client's ports. */
+const ANY_PORT_TAG = 1;
 
 /** Tells apart the connections that share a pair of ports. Never 0, which is the tag of the pair itself. */
 function tagConnection(bytes: Buffer, initial: Initial): number {
@@ -54,6 +57,18 @@ export class QuicInspector {
     return (
       slot !== 0 && (flows.state[slot] === State.released || (orUnfinished && flows.pending.get(slot) !== undefined))
     );
+  }
+
+  /** It may be of a connection that was let go, and has moved to another port of its client's (RFC 9000, section 9). */
+  hasMigrated(packet: Packet, now: number): boolean {
+    return packet.bytes[packet.payload] < 0x80 && this.findAnyPort(packet, now) !== 0;
+  }
+
+  private findAnyPort(packet: Packet, now: number): number {
+    const { key } = this.flows.table;
+    writePacketKey(key, packet);
+    writeKeyRest(key, packet.protocol, packet.addressSize, 0, packet.destinationPort, ANY_PORT_TAG);
+    return this.flows.find(now);
   }
 
   private findNewest(packet: Packet, now: number): number {
@@ -130,6 +145,7 @@ export class QuicInspector {
       name === undefined ? mode !== 0 && judge.blocksNameless(packet) : judge.blocksName(name, packet, reading);
     if (name !== undefined) flows.noteJudged(slot, name);
     flows.enter(slot, blocked ? State.blocked : State.released);
+    if (!blocked && mode & Mode.confined && this.findAnyPort(packet, now) === 0) flows.add(now);
     return blocked ? Outcome.block : Outcome.release;
   }
 

@@ -88,6 +88,8 @@ export class StreamInspector {
     if (ahead + packet.end - packet.payload > 0) flows.end[slot] = sequence + packet.end - packet.payload;
     if (isEmpty) return Outcome.pass;
 
+    // Where the server speaks first, its greeting is no answer to a hello, which may have been a decoy.
+    const mayRelease = !(mode & Mode.confined) || (flows.state[slot] === State.released && ahead === 0);
     const isOpen = flows.state[slot] !== State.blocked && flows.state[slot] !== State.cut;
     const outcome = !isOpen
       ? Outcome.block
@@ -99,7 +101,7 @@ export class StreamInspector {
       return flows.carries[slot] & Carries.dns ? Outcome.reset : Outcome.block;
     }
     // The client's side alone decides when a connection is let go.
-    return outcome || (isServers ? Outcome.pass : this.tellKernel(slot, mode));
+    return outcome || (isServers ? Outcome.pass : this.tellKernel(slot, mode, mayRelease));
   }
 
   /** Gives `block`, `rewrite` or `pass`. */
@@ -136,7 +138,7 @@ export class StreamInspector {
     if (carries[slot] & Carries.suspect && carries[slot] & Carries.laterNames && state[slot] === State.released)
       flows.enter(slot, State.seeking);
     if (mode & WARY && carries[slot] & Carries.forgotten) return this.refuse(packet, Doubt.limit);
-    if (mode === 0 || carries[slot] & (Carries.named | Carries.dns)) return outcome;
+    if (mode === 0 || carries[slot] & (Carries.named | Carries.dns | Carries.older)) return outcome;
     const opensOtherwise = carries[slot] & Carries.syn && sequence === flows.origin[slot] && !mayBeginName(packet);
     const isNameless = opensOtherwise || state[slot] === State.released;
     return isNameless && this.reader.blocksNameless(slot, packet) ? Outcome.block : outcome;
@@ -159,7 +161,7 @@ export class StreamInspector {
   }
 
   /** Says when the connection may be let go at the server's answer, when no longer, and when at once. */
-  private tellKernel(slot: number, mode: number): Outcome {
+  private tellKernel(slot: number, mode: number, mayRelease: boolean): Outcome {
     const { carries, pending, state, logged } = this.flows;
     const isReleased = state[slot] === State.released;
     const isWary = mode & WARY || carries[slot] & Carries.suspect;
@@ -176,7 +178,8 @@ export class StreamInspector {
     const isUnrecognised =
       mode === 0 && (pending.get(slot)?.misses ?? 0) > 0 && !(carries[slot] & (Carries.laterNames | Carries.dns));
     const isProvisional = isReleased || isUnrecognised;
-    if (isProvisional === ((carries[slot] & Carries.provisional) !== 0)) return Outcome.pass;
+    if (isProvisional === ((carries[slot] & Carries.provisional) !== 0) || (isProvisional && !mayRelease))
+      return Outcome.pass;
     carries[slot] ^= Carries.provisional;
     return isProvisional ? Outcome.releaseOnAnswer : Outcome.watch;
   }
@@ -188,8 +191,10 @@ export class StreamInspector {
     let slot = flows.find(now);
     if (slot === 0 || !this.belongs(slot, packet, sequence, mode)) {
       const isNear = slot !== 0 && Math.abs((sequence - flows.end[slot]) | 0) < MAX_MESSAGE;
+      const isOlder = slot === 0 && mode & Mode.confined && !(packet.flags & SYN) && !flows.hasLostUnnamed;
       slot ||= flows.add(now);
       this.begin(slot, packet, sequence, isNear && packet.payload < packet.end);
+      if (isOlder) flows.carries[slot] |= Carries.older | Carries.laterNames | Carries.body;
       if ((mode !== 0 || this.seesEverySyn) && packet.flags & SYN) flows.carries[slot] |= Carries.syn;
     }
     flows.acknowledged[slot] = packet.acknowledgement;
@@ -221,7 +226,9 @@ export class StreamInspector {
     const isServers = isSyn && (packet.flags & ACK) !== 0;
     // If it is the same connection after all, its later requests must still be read.
     const protocol =
-      isSyn || flows.state[slot] === State.released ? 0 : Carries.dns | Carries.laterNames | Carries.body;
+      isSyn || flows.state[slot] === State.released
+        ? 0
+        : Carries.dns | Carries.laterNames | Carries.body | Carries.older;
     flows.carries[slot] =
       (flows.carries[slot] & (protocol | (mayBeSame ? Carries.suspect | Carries.flagged : 0))) |
       (isDns ? Carries.dns : 0);

@@ -22,6 +22,7 @@ const DRAFT_21_SALT = "7fbcdb0e7c66bbe9193a96cd21519ebd7a02644a";
 export const QUIC_VERSIONS: readonly QuicVersion[] = [
   version(1, 1, V1_SALT), // RFC 9001
   version(0x6b3343cf, 0x6b3343cf, "0dede3def700a6db819381be6e269dcbf9bd2ed9", "quicv2", 1), // RFC 9369
+  version(0x709a50c4, 0x709a50c4, "a707c203a59b47184a1d62ca570406ea7ae3e5d3", "quicv2", 1), // Its drafts
   version(0xff000016, 0xff000016, DRAFT_21_SALT),
   version(0xff000017, 0xff00001c, DRAFT_23_SALT),
   version(0xff00001d, 0xff000020, DRAFT_29_SALT),

@@ -5,7 +5,7 @@ import { ALLOWED, BLOCKED, dig, startForwarder, startResolver, startWeb, visit }
 import { Stream } from "../lab/stream.ts";
 import { LAB, STATES, useLab } from "../lab/suite.ts";
 import { describeWith } from "../support/needs.ts";
-import { bytes, clientHello, cryptoFrame, dnsMessage, quicInitial, tlsHello } from "../support/wire.ts";
+import { bytes, clientHello, cryptoFrame, dnsMessage, httpRequest, quicInitial, tlsHello } from "../support/wire.ts";
 
 const NEEDS = [...LAB, "dig", "dnsmasq"];
 const RECORDS = [
@@ -191,7 +191,10 @@ for (const [state, stateConfig] of STATES)
       expect([await visit(client, `https://${ALLOWED}/`), await stream.step()]).toEqual(["served", "flows"]);
       await suite.daemon.stop();
       rmSync(scratch.paths.runDir, { recursive: true });
+      const { near } = await Stream.open(lab, client, "http", ALLOWED);
       suite.daemon = await router.filter(scratch);
+      near.send(httpRequest("other.example"));
+      expect(await near.receive()).toBe("ECONNRESET");
       expect([await visit(client, `https://${ALLOWED}/`), await stream.step()]).toEqual(["served", "flows"]);
       expect(readFileSync(scratch.file("state/answers.json"), "utf8")).toContain(ALLOWED);
     });

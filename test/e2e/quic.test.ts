@@ -9,6 +9,8 @@ import { describeWith } from "../support/needs.ts";
 import { SLOWNESS, until } from "../support/programs.ts";
 import { bytes, clientHello, cryptoFrame, QUIC, quicFlight, quicInitial } from "../support/wire.ts";
 
+const V2_DRAFT = "0x709a50c4";
+
 describeWith([...LAB, "gtlsclient", "gtlsserver"], "QUIC", () => {
   const suite = useLab(async ({ lab }) => {
     await startQuic(lab);
@@ -19,8 +21,8 @@ describeWith([...LAB, "gtlsclient", "gtlsserver"], "QUIC", () => {
   test("ngtcp2's client is refused for a listed name, and served for another", async () => {
     // It takes its SNI from the host that it is told to connect to, so that has to resolve.
     const hosts = suite.lab.scratch.write("hosts", `${SERVER[4]} ${ALLOWED} ${BLOCKED}\n`);
-    const fetch = async (name) => {
-      const client = `gtlsclient --exit-on-all-streams-close --no-quic-dump --handshake-timeout=${SLOWNESS}s ${name} 4433 https://${name}/`;
+    const fetch = async (name, version = "0x1") => {
+      const client = `gtlsclient -v ${version} --exit-on-all-streams-close --no-quic-dump --handshake-timeout=${SLOWNESS}s ${name} 4433 https://${name}/`;
       const { stdout, stderr } = await suite.client.run([
         "unshare",
         "-m",
@@ -36,6 +38,7 @@ describeWith([...LAB, "gtlsclient", "gtlsserver"], "QUIC", () => {
     expect(unreachables()).toBe(0);
     expect(await fetch(BLOCKED)).not.toContain("Received packet");
     expect(unreachables()).toBeGreaterThan(0);
+    expect(await fetch(BLOCKED, V2_DRAFT)).not.toContain("Received packet");
   });
 
   test.each([
