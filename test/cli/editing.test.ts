@@ -18,7 +18,7 @@ const CATALOGUE = {
   blocked_services: [{ id: "chess", name: "Chess", rules: ["||chess.example^"], icon_svg: "<svg>" }],
 };
 
-describeWith(["binary"], "commands that edit the config", () => {
+describeWith(["binary", "root"], "commands that edit the config", () => {
   let meanwhile = () => {};
   const server = Bun.serve({
     hostname: "127.0.0.1",
@@ -91,9 +91,7 @@ describeWith(["binary"], "commands that edit the config", () => {
   test("a read-only file, or one on a read-only file system, is called that", async () => {
     using files = new Scratch({ "config.toml": CONFIG });
     const mounted = `mount --bind -o ro ${files.path} ${files.path} && exec ${BINARY} group guests ${files.flags.join(" ")}`;
-    expect((await run(["unshare", "--mount", "--map-root-user", "sh", "-c", mounted])).stderr).toContain(
-      "is read-only",
-    );
+    expect((await run(["unshare", "--mount", "sh", "-c", mounted])).stderr).toContain("is read-only");
     chmodSync(files.paths.config, 0o444);
     expect([(await files.cli(["group", "guests"])).stderr, read(files)]).toEqual([
       expect.stringContaining("is read-only"),

@@ -85,6 +85,8 @@ describeWith([...LAB, "chromium"], "the page in Chromium", () => {
     await user.flip("Internet for Tablet", false);
     expect(await both(ALLOWED)).toEqual(["refused", "served"]);
     await looksRight("devices");
+    await user.flip("Internet for Tablet", true);
+    await user.flip("Internet for Tablet", false);
     await user.tap("Undo");
     await user.sees("Undone.");
     expect(await both(ALLOWED)).toEqual(["served", "served"]);

@@ -50,7 +50,9 @@ export class PageUser {
       control.scrollIntoView({ block: "nearest" });
       const { left, top, width, height } = control.getBoundingClientRect();
       const [x, y] = [left + width / 2, top + height / 2];
-      return control.contains(document.elementFromPoint(x, y)) && { x, y };
+      if (control.contains(document.elementFromPoint(x, y))) return { x, y };
+      control.scrollIntoView({ block: "center" });
+      return false;
     };
     for (const name of names) {
       let last = false;
