@@ -2,6 +2,7 @@
 import { UserError } from "../../src/errors.ts";
 import { CaptureSource } from "../../src/flow/capture-source.ts";
 import { MAX_FLOWS, MAX_PENDING } from "../../src/flow/limits.ts";
+import { Doubt, Mode } from "../../src/flow/outcome.ts";
 import { CaptureReader } from "../../src/packet/capture.ts";
 import { blockedBy, compile, Pipeline } from "../support/pipeline.ts";
 import * as wire from "../support/wire.ts";
@@ -9,6 +10,8 @@ import * as wire from "../support/wire.ts";
 const { bytes, hex } = wire;
 const INTERESTING = [0, 1, 0x0a, 0x0d, 0x20, 0x2e, 0x3f, 0x40, 0x7f, 0x80, 0xc0, 0xff];
 const IPV6 = { from: "2001:db8::1", to: "2001:db8::2" };
+const REDIRECTION = { host: "safe.example", addresses: [new Uint8Array(4), new Uint8Array(16)] };
+const NO_NAMES = ["nameless", ...Object.values(Doubt)];
 
 const STREAMS = [
   wire.tlsHello("a.example", { before: 40, after: 40 }),
@@ -21,6 +24,9 @@ const STREAMS = [
 ];
 const ANSWERS = [
   wire.dnsMessage("a.example"),
+  wire.dnsMessage("a.example", {
+    answers: [wire.dnsRecord(hex("c00c"), 1, hex("c0000201")), wire.dnsRecord(hex("c00c"), 28, Buffer.alloc(16, 1))],
+  }),
   wire.dnsMessage("a.example", {
     answers: [wire.dnsRecord(hex("c00c"), 5, wire.dnsName("blocked.example"))],
     additional: [hex("00 0029 04d0 00000000 0000")],
@@ -43,8 +49,8 @@ const PACKETS = [
       [44, hex("00 0001 00000001")],
     ],
   }),
-  wire.udpPacket(ANSWERS[1], { port: 53, fragment: 0x2000 }),
-  wire.udpPacket(ANSWERS[2], { port: 53, ...IPV6 }),
+  wire.udpPacket(ANSWERS[2], { port: 53, fragment: 0x2000 }),
+  wire.udpPacket(ANSWERS[3], { port: 53, ...IPV6 }),
   wire.udpPacket(wire.quicInitial(FRAMES).subarray(0, 90)),
 ];
 const LINKS = [
@@ -75,6 +81,10 @@ const LISTS = [
 
 export class Fuzzer {
   pipeline = new Pipeline({ stripEch: true });
+  /** Behind our own rules: for everyone, for a strict group with SafeSearch, and for a confined one. */
+  groupPipelines = [{}, { mode: Mode.strict, amendment: REDIRECTION }, { mode: Mode.confined }].map(
+    (options) => new Pipeline({ ownRules: true, ...options }),
+  );
   now = 0;
 
   constructor(seed) {
@@ -103,14 +113,14 @@ export class Fuzzer {
     return data;
   }
 
-  feed(packet) {
-    const { pipeline } = this;
+  feed(packet, pipeline = this.pipeline) {
     const outcome = pipeline.feed(packet, ++this.now);
     const { table, pending } = pipeline.inspector.flows;
-    if (outcome === "rewrite" && pipeline.rewritten.length > packet.length) throw new Error("a packet grew");
+    if (outcome === "rewrite" && pipeline === this.pipeline && pipeline.rewritten.length > packet.length)
+      throw new Error("a packet grew");
     if (table.size > MAX_FLOWS || pending.bytes > MAX_PENDING.bytes || pending.bytes < 0)
       throw new Error("a limit was passed");
-    const odd = pipeline.seen.splice(0).find((entry) => !/^\w+ [!-~]{1,253}$/.test(entry));
+    const odd = pipeline.seen.splice(0).find((entry) => !NO_NAMES.includes(entry) && !/^\w+ [!-~]{1,253}$/.test(entry));
     if (odd) throw new Error(`not a printable name: ${JSON.stringify(odd)}`);
   }
 
@@ -161,7 +171,29 @@ export class Fuzzer {
     });
     this.feed(
       wire.udpPacket(this.below(4) ? packet : bytes(this.mutate(packet.subarray(0, 30)), packet.subarray(30), packet)),
+      this.pick([this.pipeline, ...this.groupPipelines]),
     );
+  }
+
+  /** Segments of two messages that overlap, contradict each other and mark bytes as urgent. */
+  decoys() {
+    const [pipeline, port] = [this.pick(this.groupPipelines), 1024 + this.below(50_000)];
+    const messages = [this.mutate(this.pick(STREAMS)), this.pick(STREAMS)];
+    if (this.below(2)) this.feed(wire.tcpPacket("", { port, seq: 0, flags: 2 }), pipeline);
+    for (let count = 2 + this.below(8); count > 0; count--) {
+      const from = this.below(2) * this.below(120);
+      const data = this.pick(messages).subarray(from, from + 1 + this.below(300));
+      const urgency = this.below(5) ? {} : { flags: 0x38, urgent: this.below(400) };
+      const seq = 1 + from - (this.below(6) ? 0 : this.below(50));
+      this.feed(wire.tcpPacket(data, { port, seq, ack: 1 + this.below(2), ...urgency }), pipeline);
+    }
+  }
+
+  /** Their addresses are read, and they are rewritten for SafeSearch. */
+  answers() {
+    const [pipeline, message] = [this.pick(this.groupPipelines), this.mutate(this.pick(ANSWERS))];
+    this.feed(wire.udpPacket(message, this.below(2) ? { port: 53 } : { toPort: 53 }), pipeline);
+    this.feed(wire.tcpPacket(wire.overTcp(message), { port: 53, toPort: 1024 + this.below(50_000) }), pipeline);
   }
 
   capture() {
@@ -184,4 +216,14 @@ export class Fuzzer {
 }
 
 /** With the share of a run's rounds that each gets. */
-export const TARGETS = { packet: 1, tls: 0.5, http: 0.5, dns: 0.5, quic: 0.1, capture: 0.05, list: 0.05 };
+export const TARGETS = {
+  packet: 1,
+  tls: 0.5,
+  http: 0.5,
+  dns: 0.5,
+  decoys: 0.2,
+  answers: 0.3,
+  quic: 0.1,
+  capture: 0.05,
+  list: 0.05,
+};

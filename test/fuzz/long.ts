@@ -3,8 +3,8 @@ import { heapStats } from "bun:jsc";
 import { Fuzzer, TARGETS } from "./fuzzer.ts";
 
 const ROUNDS = 5000;
-/** The flow table and the unfinished messages may fill up; after that the heap must stay put. */
-const MAX_HEAP = 64 * 1024 * 1024;
+/** The flow tables and unfinished messages of the four pipelines may fill up; after that the heap must stay put. */
+const MAX_HEAP = 128 * 1024 * 1024;
 
 const [seconds, seed] = process.argv.slice(2).map(Number);
 const fuzzer = new Fuzzer(seed);

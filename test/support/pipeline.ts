@@ -18,6 +18,7 @@ export class Pipeline {
   constructor({ mode = 0, amendment, ...options } = {}) {
     const isListed = (name) => name.includes("blocked");
     const judge = {
+      wantsAddresses: mode !== 0,
       modeOf: () => mode,
       blocksName: (name, _packet, reading) => {
         this.seen.push(`${reading.protocol} ${name}`);
