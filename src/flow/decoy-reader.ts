@@ -8,7 +8,7 @@ import { METHODS, readHttp } from "../protocol/http.ts";
 import { type Protocol, type Reader, Reading } from "../protocol/reading.ts";
 import { readTls } from "../protocol/tls.ts";
 import { Counter } from "./counters.ts";
-import { Carries, type FlowStates } from "./flow-states.ts";
+import { Carries, type FlowStates, State } from "./flow-states.ts";
 import { MAX_DECOY_DISTANCE, MAX_OPENINGS, MAX_OVERLAP } from "./limits.ts";
 import { Doubt, type InspectorOptions, type Judge } from "./outcome.ts";
 import { contradicts, findReadings, findRun } from "./readings.ts";
@@ -118,7 +118,8 @@ export class DecoyReader {
         .map(({ index }) => index);
       for (const at of new Set([0, ...found.filter(mayOpen).take(MAX_OPENINGS)].filter(mayOpen))) {
         for (const name of this.read(stream, at)) {
-          if (!flows.wasJudged(slot, name) && judge.wouldBlockName(name, packet)) {
+          // What was judged may be an earlier connection's name, on the same ports.
+          if (!(this.options.passive && flows.wasJudged(slot, name)) && judge.wouldBlockName(name, packet)) {
             this.suspect(slot);
             packet.isSuspect = true;
             if (judge.blocksName(name, packet, reading) && !this.options.passive) return "blocked";
@@ -154,7 +155,7 @@ export class DecoyReader {
     if (carries & Carries.suspect) return Number.NEGATIVE_INFINITY;
     if (carries & Carries.syn && !this.options.ownRules) return undefined; // We know where the stream begins.
     if (((sequence - flows.origin[slot]) | 0) < 0) return Number.NEGATIVE_INFINITY;
-    if (carries & Carries.laterNames) {
+    if (carries & Carries.laterNames && flows.state[slot] !== State.released) {
       const unread = flows.pending.get(slot)?.assembly;
       if (unread && !(carries & Carries.body)) return Number.NEGATIVE_INFINITY;
       // A body may hold anything, so only what lies past the last request can be another.

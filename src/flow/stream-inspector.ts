@@ -226,12 +226,9 @@ export class StreamInspector {
     const isServers = isSyn && (packet.flags & ACK) !== 0;
     // If it is the same connection after all, its later requests must still be read.
     const protocol =
-      isSyn || flows.state[slot] === State.released
-        ? 0
-        : Carries.dns | Carries.laterNames | Carries.body | Carries.older;
-    flows.carries[slot] =
-      (flows.carries[slot] & (protocol | (mayBeSame ? Carries.suspect | Carries.flagged : 0))) |
-      (isDns ? Carries.dns : 0);
+      isSyn || flows.state[slot] === State.released ? 0 : Carries.dns | Carries.laterNames | Carries.older;
+    const history = mayBeSame ? Carries.suspect | Carries.flagged | (protocol && Carries.body) : 0;
+    flows.carries[slot] = (flows.carries[slot] & (protocol | history)) | (isDns ? Carries.dns : 0);
     flows.enter(slot, isServers && !isDns ? State.released : isSyn ? State.following : State.seeking);
     flows.next[slot] = flows.origin[slot] = sequence;
     if (mayBeSame) return;

@@ -23,6 +23,11 @@ import {
 const MESSAGES = { tls: (name) => tlsHello(name, { before: 40, after: 60 }), http: httpRequest };
 const [LISTED, UNLISTED] = ["www.blocked.example", "www.allowed.example"];
 const NUMBERS = { seq: 50_000, ack: 900_000 };
+const EARLIER = {
+  "an earlier try at it": tlsHello(LISTED),
+  "an allowed request": httpRequest(UNLISTED),
+  "an allowed upload": post(UNLISTED, "Content-Length: 2", "ab"),
+};
 
 /** The segments that get past the filter, and whether it stopped any. */
 function send(pipeline, segments, fooling, numbers = NUMBERS) {
@@ -54,6 +59,20 @@ describe.each(Object.keys(MESSAGES))("%s", (kind) => {
         }
       }
     }
+  });
+
+  test.each(Object.entries(EARLIER))("a listed name is stopped also on the ports of %s", (_, earlier) => {
+    const [message, decoy] = [LISTED, "a-long-decoy.example"].map(MESSAGES[kind]);
+    const slips = Object.keys(EVASIONS).flatMap((evasion) =>
+      ["ttl", "badseq", "far badseq"].flatMap((fooling) => {
+        const pipeline = new Pipeline({ ownRules: true });
+        pipeline.feed(tcpPacket(earlier, { seq: 7_000_000, ack: 5 }));
+        return send(pipeline, evade(evasion, message, LISTED, decoy), fooling).isStopped
+          ? []
+          : [`${evasion}, ${fooling}`];
+      }),
+    );
+    expect(slips).toEqual([]);
   });
 
   test("no server reads a listed name, whichever segments it gets and prefers", () => {
