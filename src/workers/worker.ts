@@ -15,7 +15,7 @@ import { feedWatchdog } from "./watchdog.ts";
 
 const TURN = 500;
 /** In packets. The collector counts the lists as its heap, and would let as much garbage pile up again. */
-const COLLECTION_INTERVAL = 16_384;
+const COLLECTION_INTERVAL = 8192;
 /** A message that needs a buffer leaves about as much garbage as this many ordinary packets. */
 const BUFFER_WEIGHT = 16;
 /** And a lookup in conntrack, with the refusal that follows, as this many. */

@@ -88,6 +88,7 @@ const ROUTERS = {
       dnsQueries: false,
       outside,
       promiscuousBridges: [],
+      restrictions: {},
       bits: LABEL_BITS,
     };
     await router.nft(renderNftRules(plan).replaceAll(/queue num 99( bypass)?/g, `ct label set ${LABELS.allow}`));
