@@ -1,10 +1,11 @@
 // The labs that the benchmark compares, and the measurements that it takes in them.
 import { mkdirSync, readdirSync, readFileSync, truncateSync, writeFileSync } from "node:fs";
 import { renderNftRules } from "../../src/firewall/nft.ts";
-import { LABEL_BITS, LABELS } from "../../src/firewall/state-bits.ts";
+import { LABELS } from "../../src/firewall/state-bits.ts";
 import { Lab, SERVER } from "../lab/lab.ts";
 import { ALLOWED, BLOCKED, listening, NGINX, startQuic, startWeb } from "../lab/servers.ts";
 import { must, ROOT, Scratch, TOOLS } from "../support/programs.ts";
+import { ROUTER_PLAN } from "../support/router-plan.ts";
 
 const BUILT = `${ROOT}/.cache/bench`;
 const QUIC_BYTES = 200_000_000;
@@ -78,20 +79,7 @@ const ROUTERS = {
   },
   /** Our nftables rules, which cost the same on a kernel that has no queue for them: a rule allows what they would queue. */
   async nftables({ router }) {
-    const outside = { links: [], uplinks: { ipv4: ["wan"], ipv6: [] }, subnets: [] };
-    const plan = {
-      queue: 99,
-      workers: 1,
-      action: "reject",
-      quic: true,
-      dns: true,
-      dnsQueries: false,
-      outside,
-      promiscuousBridges: [],
-      restrictions: {},
-      bits: LABEL_BITS,
-    };
-    await router.nft(renderNftRules(plan).replaceAll(/queue num 99( bypass)?/g, `ct label set ${LABELS.allow}`));
+    await router.nft(renderNftRules(ROUTER_PLAN).replaceAll(/queue num 99( bypass)?/g, `ct label set ${LABELS.allow}`));
   },
   async proxy({ router, scratch }) {
     const config = `load_module ${TOOLS}/lib/nginx/modules/ngx_stream_module.so; daemon off; master_process off;

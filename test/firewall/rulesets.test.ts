@@ -8,32 +8,13 @@ import { LABEL_BITS, markBits } from "../../src/firewall/state-bits.ts";
 import { chooseState, findLeftoverBits, NO_LABELS } from "../../src/firewall/state-choice.ts";
 import { parsePrefix } from "../../src/packet/address.ts";
 import { joinMembers } from "../../src/policy/groups.ts";
+import { ROUTER_PLAN } from "../support/router-plan.ts";
 
-const ROUTER = {
-  queue: 99,
-  workers: 1,
-  action: "reject",
-  failClosed: false,
-  observe: false,
-  quic: true,
-  dns: true,
-  dnsQueries: false,
-  localDnsQueries: false,
-  restrictions: {},
-  outside: {
-    links: [],
-    uplinks: { ipv4: ["wan"], ipv6: ["wan"] },
-    subnets: ["192.0.2.0/24", "2001:db8:1::/64"].map(parsePrefix),
-  },
-  promiscuousBridges: [],
-  bits: LABEL_BITS,
-  randomNat: false,
-};
 const PLANS = {
-  router: ROUTER,
+  router: ROUTER_PLAN,
   // Every other choice that leaves DNS and QUIC on.
   otherwise: {
-    ...ROUTER,
+    ...ROUTER_PLAN,
     workers: 2,
     action: "drop",
     failClosed: true,
@@ -44,7 +25,7 @@ const PLANS = {
   },
   // Someone in every state that a group can be in.
   groups: {
-    ...ROUTER,
+    ...ROUTER_PLAN,
     dnsQueries: true,
     localDnsQueries: true,
     promiscuousBridges: ["docker0"],
@@ -106,7 +87,7 @@ test("it stays in marks while a firewall restarts, and for good on a kernel with
 
 test("only rules that used the default marks leave any to be moved", () => {
   const found = [LABEL_BITS, markBits(), markBits(0xe0000000)].map((bits) =>
-    Object.values(RENDERERS).map((render) => findLeftoverBits(render({ ...ROUTER, bits }))?.mask),
+    Object.values(RENDERERS).map((render) => findLeftoverBits(render({ ...ROUTER_PLAN, bits }))?.mask),
   );
   expect(found).toEqual([undefined, 0x07000000, undefined].map((mask) => [mask, mask, mask]));
 });
