@@ -1,5 +1,5 @@
 import type { Activity, ClientState, LogEntry, Statistics, Status } from "./daemon-status.ts";
-import type { HistoryQuery } from "./events/history-queries.ts";
+import type { CountsQuery, HistoryQuery } from "./events/history-queries.ts";
 import type { ConfigView } from "./household/config-view.ts";
 import type { GroupSettings, ScheduleText } from "./household/group-changes.ts";
 import type { Household } from "./household/household.ts";
@@ -20,7 +20,7 @@ export interface Operations {
   log(request: { since: number }): { pid: number; entries: LogEntry[] };
   /** Also from before a restart. */
   history(request: HistoryQuery): Promise<LogEntry[]>;
-  stats(request: { since: number; client?: string }): Promise<Statistics>;
+  stats(request: CountsQuery): Promise<Statistics>;
   eraseHistory(): Promise<void>;
   activity(): Activity;
   devices(): Device[];

@@ -52,7 +52,7 @@ export function createOperations(daemon: Daemon, paths: Paths): Operations {
   return {
     status: () => daemon.status(),
     log: ({ since }) => ({ pid: process.pid, entries: daemon.readEvents().history.since(since) }),
-    history: (query) => daemon.readEvents().findEntries(query, household()),
+    history: (query) => daemon.readEvents().findEntries(query, household),
     stats: (query) => daemon.readEvents().sumCounts(query, household()),
     eraseHistory: () => daemon.readEvents().erase(),
     activity: () => daemon.readEvents().history.activity(performance.now()),
@@ -100,9 +100,10 @@ export function createOperations(daemon: Daemon, paths: Paths): Operations {
     changeGroup: ({ name, settings, revision }) => edit(changeGroup(name, settings), revision),
     removeGroup: ({ name, revision }) => edit(removeGroup(stateDir, name), revision),
     changeDevice({ who, revision, ...change }) {
-      const { mac, name } = find(who);
+      const { groups, devices } = household();
+      const { mac, name } = findWho(who, groups, devices);
       if (mac === undefined) throw new UserError(`${name} is no device whose MAC address we know.`);
-      const addresses = household().devices.find((device) => device.mac === mac)?.addresses ?? [];
+      const addresses = devices.find((device) => device.mac === mac)?.addresses ?? [];
       return edit(changeDevice({ mac, addresses }, change), revision);
     },
     changeSchedule: ({ name, schedule, revision }) => edit(changeSchedule(name, schedule), revision),

@@ -1,9 +1,10 @@
 import type { Config } from "../config/schema.ts";
-import type { LogEntry } from "../daemon-status.ts";
+import type { LogEntry, Statistics } from "../daemon-status.ts";
 import { describeError } from "../errors.ts";
+import type { Household } from "../household/household.ts";
 import { Mutex } from "../mutex.ts";
 import { dropFirstQuarter, FrameKind, formatFrame, HistoryFiles } from "./history-files.ts";
-import { type Count, HOUR } from "./history-queries.ts";
+import { type Count, type CountsQuery, HOUR, matchClient, sumCounts } from "./history-queries.ts";
 
 const SAVE_INTERVAL = 600_000;
 /** Of each write, so that a day has 144 times their sum at most. */
@@ -116,14 +117,17 @@ export class Archive {
   }
 
   /** It holds off a write, which would have the same counts read twice. */
-  withCounts<Result>(since: number, use: (batches: AsyncIterable<Count[]>) => Promise<Result>): Promise<Result> {
+  sumCounts({ since, client }: CountsQuery, household: Pick<Household, "groups" | "devices">): Promise<Statistics> {
+    const isFrom = matchClient(client, () => household);
     const from = Math.max(since - (since % HOUR), Date.now() - this.settings.keep);
     const { files } = this;
     const read = async function* (waiting: Count[]): AsyncGenerator<Count[]> {
       yield waiting;
       yield* files.read<Count>(FrameKind.counts, from);
     };
-    return this.writing.run(() => use(read([...this.counts.values()])));
+    return this.writing.run(() =>
+      sumCounts(read([...this.counts.values()]), isFrom, since, Date.now(), household.devices),
+    );
   }
 
   /** So that ids go on from there. Only the newest frame is read. */

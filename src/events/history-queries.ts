@@ -35,11 +35,14 @@ export interface HistoryQuery {
   limit?: number;
 }
 
-export function matchClient(
-  text: string | undefined,
-  { groups, devices }: Pick<Household, "groups" | "devices">,
-): (asker: Asker) => boolean {
+export type CountsQuery = Pick<HistoryQuery, "client"> & { since: number };
+
+/** It is called only for a query that names a client, since it reads the kernel's neighbours. */
+type FindClients = () => Pick<Household, "groups" | "devices">;
+
+export function matchClient(text: string | undefined, find: FindClients): (asker: Asker) => boolean {
   if (text === undefined) return () => true;
+  const { groups, devices } = find();
   const { group, mac, address } = findWho(text, groups, devices);
   const prefix = address === undefined ? undefined : (parsePrefix(address) as Prefix);
   const members = devices.filter((device) => device.groups.includes(group ?? "")).map((device) => device.mac);
@@ -48,11 +51,8 @@ export function matchClient(
     group === undefined ? asker.mac === mac : asker.groups?.includes(group) || members.includes(asker.mac ?? "");
 }
 
-export function matchEntry(
-  query: HistoryQuery,
-  household: Pick<Household, "groups" | "devices">,
-): (entry: LogEntry) => boolean {
-  const isFrom = matchClient(query.client, household);
+export function matchEntry(query: HistoryQuery, find: FindClients): (entry: LogEntry) => boolean {
+  const isFrom = matchClient(query.client, find);
   const wanted = query.name ? (parseTypedName(query.name) ?? query.name.toLowerCase()) : "";
   const isFor = (name: string): boolean =>
     wanted.includes(".") ? name === wanted || name.endsWith(`.${wanted}`) : name.includes(wanted);
@@ -98,14 +98,14 @@ export async function sumCounts(
     allowed: 0,
   }));
   const [names, askers] = [new Tally(), new Tally()];
-  const titles = new Map(devices.map(({ mac, name }) => [mac, name]));
+  const byMac = new Map(devices.map((device) => [device.mac, device]));
   for await (const batch of batches) {
     for (const row of batch.filter((each) => each.hour >= first && each.hour <= last && isFrom(each))) {
       hours[row.hour - first][row.verdict] += row.count;
       if (row.verdict !== "blocked") continue;
       if (row.name !== "") names.add(row.name, row.count);
-      const address = devices.find(({ mac }) => mac === row.mac)?.addresses[0];
-      askers.add(titles.get(row.mac ?? "") ?? row.device ?? address ?? row.client, row.count);
+      const device = byMac.get(row.mac ?? "");
+      askers.add(device?.name ?? row.device ?? device?.addresses[0] ?? row.client, row.count);
     }
   }
   const total = (verdict: LogEntry["verdict"]): number => hours.reduce((sum, hour) => sum + hour[verdict], 0);

@@ -11,7 +11,7 @@ import { toTimestamp } from "../state/store.ts";
 import { Archive } from "./archive.ts";
 import { clientOf, toReason, type VerdictEvent } from "./event-ring.ts";
 import { History } from "./history.ts";
-import { findEntries, type HistoryQuery, matchClient, matchEntry, sumCounts } from "./history-queries.ts";
+import { type CountsQuery, findEntries, type HistoryQuery, matchEntry } from "./history-queries.ts";
 import { BlockSummary, SUMMARY_INTERVAL } from "./summary.ts";
 import { log, logRarely } from "./system-log.ts";
 
@@ -74,7 +74,7 @@ export class EventRecorder {
     return this.save();
   }
 
-  findEntries(query: HistoryQuery, household: Household): Promise<LogEntry[]> {
+  findEntries(query: HistoryQuery, household: () => Household): Promise<LogEntry[]> {
     const { history, archive } = this;
     const read = async function* (): AsyncGenerator<LogEntry[]> {
       yield history.since(0);
@@ -83,9 +83,8 @@ export class EventRecorder {
     return findEntries(read(), matchEntry(query, household), query.limit ?? this.settings.history, query);
   }
 
-  sumCounts({ since, client }: { since: number; client?: string }, household: Household): Promise<Statistics> {
-    const isFrom = matchClient(client, household);
-    return this.archive.withCounts(since, (counts) => sumCounts(counts, isFrom, since, Date.now(), household.devices));
+  sumCounts(query: CountsQuery, household: Household): Promise<Statistics> {
+    return this.archive.sumCounts(query, household);
   }
 
   erase(): Promise<void> {

@@ -131,8 +131,9 @@ export function changeList(paths: Paths, name: string, { groups, schedules, serv
   return {
     edit: ({ config }) => [{ path: [services ? "lists" : findKind(name, config, paths), name], keys }],
     async prepare(config) {
+      if (!services) return;
       const known = (await loadCatalogue(config, findCatalogueSources(config, paths))).services;
-      const unknown = services?.find((id) => !known.has(id));
+      const unknown = services.find((id) => !known.has(id));
       if (unknown !== undefined) throw new UserError(describeUnknownService(unknown, known.keys()));
     },
   };

@@ -4,7 +4,7 @@ import { appendFileSync, readdirSync, readFileSync, statSync, truncateSync } fro
 import { parseConfig } from "../../src/config/config.ts";
 import { Archive } from "../../src/events/archive.ts";
 import { FrameKind, formatFrame, HistoryFiles } from "../../src/events/history-files.ts";
-import { findEntries, sumCounts } from "../../src/events/history-queries.ts";
+import { findEntries } from "../../src/events/history-queries.ts";
 import { Scratch } from "../support/programs.ts";
 
 const DAY = 86_400_000;
@@ -21,8 +21,7 @@ async function store(scratch, names, settings = {}) {
 }
 const readEntries = (scratch) => findEntries(new Archive(scratch.path, SETTINGS).readEntries(0), () => true, 1e6, {});
 const readNames = async (scratch) => (await readEntries(scratch)).map(({ name }) => name);
-const count = (archive) =>
-  archive.withCounts(0, (counts) => sumCounts(counts, () => true, Date.now() - DAY, Date.now(), []));
+const count = (archive) => archive.sumCounts({ since: Date.now() - DAY }, { groups: [], devices: [] });
 const listFiles = (scratch) =>
   readdirSync(scratch.file("history"))
     .sort()

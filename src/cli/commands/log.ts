@@ -16,6 +16,11 @@ const POLL_INTERVAL = 200;
 const MAX_ENTRIES = 100_000;
 const PAGE_SIZE = 5000;
 
+async function readFilter(paths: Paths, query: HistoryQuery): Promise<(entry: LogEntry) => boolean> {
+  const household = await readHousehold(paths);
+  return matchEntry(query, () => household);
+}
+
 /** A page at a time, so that the daemon holds no more. */
 async function readEntries(paths: Paths, query: HistoryQuery): Promise<LogEntry[]> {
   let entries: LogEntry[] = [];
@@ -25,12 +30,9 @@ async function readEntries(paths: Paths, query: HistoryQuery): Promise<LogEntry[
       paths,
       () => callDaemon(paths.runDir, "history", { ...query, limit, before }),
       async (archive, { history }) =>
-        findEntries(
-          archive.readEntries(query.since ?? 0),
-          matchEntry(query, await readHousehold(paths)),
-          limit ?? history,
-          { before },
-        ),
+        findEntries(archive.readEntries(query.since ?? 0), await readFilter(paths, query), limit ?? history, {
+          before,
+        }),
     );
     entries = [...page, ...entries];
     if (page.length !== limit) return entries;
@@ -95,7 +97,7 @@ export const log = defineCommand({
     const newest = args.follow ? ((await callDaemon(paths.runDir, "history", { limit: 1 }))[0]?.id ?? 0) : undefined;
     for (const entry of await readEntries(paths, query)) if (newest === undefined || entry.id <= newest) show(entry);
     if (newest === undefined) return;
-    const isWanted = matchEntry(query, await readHousehold(paths));
+    const isWanted = await readFilter(paths, query);
     await follow(paths, newest, (entry) => isWanted(entry) && show(entry));
   },
 });

@@ -1,7 +1,6 @@
 import { defineCommand } from "citty";
 import { callDaemon } from "../../daemon/control-socket.ts";
 import type { Statistics } from "../../daemon-status.ts";
-import { matchClient, sumCounts } from "../../events/history-queries.ts";
 import { askOrReadArchive, formatLocalTime, readSince, SINCE_FLAG } from "../history-access.ts";
 import { readHousehold } from "../look-around.ts";
 import { COMMON_FLAGS, pathsOf, WHO_HELP } from "../options.ts";
@@ -39,16 +38,11 @@ export const stats = defineCommand({
   },
   async run({ args }) {
     const paths = pathsOf(args);
-    const [since, { client }] = [readSince(args.since ?? "1d") as number, args];
+    const query = { since: readSince(args.since ?? "1d") as number, client: args.client };
     const statistics = await askOrReadArchive(
       paths,
-      () => callDaemon(paths.runDir, "stats", { since, client }),
-      async (archive) => {
-        const household = await readHousehold(paths);
-        return archive.withCounts(since, (counts) =>
-          sumCounts(counts, matchClient(client, household), since, Date.now(), household.devices),
-        );
-      },
+      () => callDaemon(paths.runDir, "stats", query),
+      async (archive) => archive.sumCounts(query, await readHousehold(paths)),
     );
     (args.json ? printJson : printStatistics)(statistics);
   },

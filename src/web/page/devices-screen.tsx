@@ -101,7 +101,7 @@ export function DeviceRows({ devices, empty }: { devices: Device[]; empty: strin
 export function DevicesScreen(): VNode {
   const devices = useSession().devices.filter(({ gateway }) => !gateway);
   const away = devices.filter((device) => device.away);
-  const column = <small class="column">Internet</small>;
+  const column = <small>Internet</small>;
   return (
     <>
       <Heading title="Devices" />

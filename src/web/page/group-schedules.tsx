@@ -24,23 +24,22 @@ interface Effect {
   follow?: (editor: ConfigEditor, schedules: string[]) => Promise<void>;
 }
 
-function findEffects({ groups, lists }: ConfigView, group: string): Effect[] {
+function findListEffects({ lists }: ConfigView, group: string): Effect[] {
+  return lists
+    .filter((list) => list.editable && isFor(list, group))
+    .map((list) => ({
+      id: `list ${list.name}`,
+      title: `${capitalise(list.action)} ${list.services?.join(", ") ?? list.name}`,
+      colour: "listed",
+      schedules: list.schedules ?? [],
+      otherwise: `The list ${list.name} then ${list.action}s at all times.`,
+      follow: isOnlyFor(list, group) ? (editor, schedules) => editor.changeList(list.name, { schedules }) : undefined,
+    }));
+}
+
+function findGroupEffects({ groups }: ConfigView, group: string): Effect[] {
   const { offline = [], allow_only } = groups.find(({ name }) => name === group) ?? {};
   return [
-    ...lists
-      .filter((list) => list.editable && isFor(list, group))
-      .map(
-        (list): Effect => ({
-          id: `list ${list.name}`,
-          title: `${capitalise(list.action)} ${list.services?.join(", ") ?? list.name}`,
-          colour: "listed",
-          schedules: list.schedules ?? [],
-          otherwise: `The list ${list.name} then ${list.action}s at all times.`,
-          follow: isOnlyFor(list, group)
-            ? (editor, schedules) => editor.changeList(list.name, { schedules })
-            : undefined,
-        }),
-      ),
     {
       id: "allow_only",
       title: "Only allowed sites",
@@ -73,9 +72,7 @@ function readSchedule(form: FormData): ScheduleText {
 /** With `name`, it edits that schedule. */
 function ScheduleDialog({ group, name, onClose }: { group: string; name?: string; onClose(): void }): VNode {
   const { config, rules, services } = useSession();
-  const effects = findEffects(config, group)
-    .filter(({ id }) => !id.startsWith("list "))
-    .reverse();
+  const effects = findGroupEffects(config, group).reverse();
   const blocked = services.filter(({ id }) => findServiceBlock(config, rules, group, id).isBlocked);
   const [isForServices, setForServices] = useState(false);
   const find = (wanted: string | undefined): ScheduleText | undefined =>
@@ -176,7 +173,7 @@ function RemovalDialog({ effect, name, onClose }: { effect: Effect; name: string
 export function GroupSchedules({ group }: { group: string }): VNode {
   const { config } = useSession();
   const [dialog, open] = useDialog();
-  const uses = findEffects(config, group).flatMap((effect) =>
+  const uses = [...findListEffects(config, group), ...findGroupEffects(config, group)].flatMap((effect) =>
     config.schedules.filter(({ name }) => effect.schedules.includes(name)).map((schedule) => ({ effect, schedule })),
   );
   const now = new Date(Date.now() + 60_000 * config.utcOffset);

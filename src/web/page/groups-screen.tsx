@@ -56,7 +56,7 @@ export function GroupsScreen(): VNode {
           New group
         </Button>
       </Heading>
-      <Card title="Your groups" action={<small class="column">Internet</small>}>
+      <Card title="Your groups" action={<small>Internet</small>}>
         <GroupRows />
       </Card>
       {dialog}

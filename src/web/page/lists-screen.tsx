@@ -42,11 +42,7 @@ function ListRow({ name, report, view }: { name: string; report?: ListReport; vi
     <Row
       title={name}
       facts={facts}
-      icon={
-        <span class={troubles.length > 0 ? "bad" : "good"}>
-          <Icon name={troubles.length > 0 ? "warning" : "shield"} />
-        </span>
-      }
+      icon={<Icon name={troubles.length > 0 ? "warning" : "shield"} tone={troubles.length > 0 ? "bad" : "good"} />}
       opens={
         report && view?.editable ? () => open((onClose) => <ListDialog list={view} onClose={onClose} />) : undefined
       }

@@ -79,16 +79,7 @@ function LogRow({ entry, count, onChange }: Repeated & { onChange(entry: LogEntr
     </>
   );
   return (
-    <Row
-      title={name}
-      facts={facts}
-      icon={
-        <span class={verdict}>
-          <Icon name={verdict} />
-        </span>
-      }
-      opens={() => setOpen(!isOpen)}
-    >
+    <Row title={name} facts={facts} icon={<Icon name={verdict} tone={verdict} />} opens={() => setOpen(!isOpen)}>
       {rule ? (
         <ForgetButton rule={rule} service={byService.includes(rule)} title={rule.name} label="Undo" />
       ) : (

@@ -5,6 +5,7 @@ import { Button, Card, type Option, Row, Rows } from "./controls.tsx";
 import { ActionChoices, asOptions, Choices, Field, FormDialog, textOf, useDialog } from "./form-dialog.tsx";
 import { Icon } from "./icon.tsx";
 import { capitalise, formatUntil, timeLeft } from "./phrases.ts";
+import { findRules } from "./rule-lookup.ts";
 import { type Notice, useSession } from "./session.ts";
 
 const LENGTHS: Option[] = [
@@ -13,10 +14,6 @@ const LENGTHS: Option[] = [
   ["1d", "1 day"],
   ["", "Always"],
 ];
-
-export function findRules(rules: OwnNames, { name, group, service }: RuleTarget): OwnRule[] {
-  return rules[service ? "services" : "names"].filter((rule) => rule.name === name && rule.group === group);
-}
 
 /** The lasting rule goes first, for it would replace the other. */
 async function restore(target: RuleTarget, rules: OwnRule[]): Promise<void> {
@@ -170,11 +167,7 @@ export function OwnRules({ group }: { group?: string }): VNode {
             key={JSON.stringify(rule)}
             title={title}
             facts={describeTerms(rule)}
-            icon={
-              <span class={`${rule.action}ed`}>
-                <Icon name={`${rule.action}ed`} />
-              </span>
-            }
+            icon={<Icon name={`${rule.action}ed`} tone={`${rule.action}ed`} />}
           >
             <ForgetButton rule={rule} service={service} title={title} label="Forget" />
           </Row>

@@ -3,7 +3,7 @@ import "uplot/dist/uPlot.min.css";
 import "./page.css";
 import { render, type VNode } from "preact";
 import { useEffect, useState } from "preact/hooks";
-import { api, SignedOut } from "./api-client.ts";
+import { api } from "./api-client.ts";
 import { Button } from "./controls.tsx";
 import { DevicesScreen } from "./devices-screen.tsx";
 import { GroupScreen } from "./group-screen.tsx";
@@ -52,10 +52,9 @@ function Page(): VNode | null {
   const url = useLocation();
   const [, tab, , part] = url.pathname.split("/");
   if (!session) return failure ? <SignIn failure={failure} onSignedIn={refresh} /> : null;
-  const problem =
-    failure && !(failure instanceof SignedOut)
-      ? `${failure.message} What you see may be out of date.`
-      : session.configError;
+  const problem = failure
+    ? `${failure.message} What you see may be out of date.`
+    : capitalise(session.configError ?? "");
   return (
     <SessionContext.Provider value={session}>
       <header>
@@ -78,7 +77,7 @@ function Page(): VNode | null {
       <main class={part ?? tab}>
         {problem && (
           <p class="problem" role="alert">
-            {failure ? problem : capitalise(problem)}
+            {problem}
           </p>
         )}
         <Screen key={url.href} url={url} />

@@ -2,6 +2,7 @@
 import type { ConfigView, ListView } from "../../household/config-view.ts";
 import type { OwnNames, OwnRule } from "../../state/own-names.ts";
 import { api, type ConfigEditor } from "./api-client.ts";
+import { findRules } from "./rule-lookup.ts";
 
 export interface ServiceBlock {
   /** Rules for a while aside. */
@@ -18,15 +19,15 @@ function findLists({ lists }: ConfigView, group: string, id: string): ListView[]
   return lists.filter((list) => list.action === "block" && list.services?.includes(id) && isFor(list, group));
 }
 
-function findLasting({ services }: OwnNames, group: string | undefined, id: string): OwnRule | undefined {
-  return services.find((rule) => rule.name === id && rule.group === group && !rule.until);
+function findLasting(rules: OwnNames, group: string | undefined, id: string): OwnRule | undefined {
+  return findRules(rules, { name: id, group, service: true }).find(({ until }) => !until);
 }
 
 export function findServiceBlock(config: ConfigView, rules: OwnNames, group: string, id: string): ServiceBlock {
   const own = findLasting(rules, group, id) ?? findLasting(rules, undefined, id);
   const lists = findLists(config, group, id);
   const findTemporary = (whose: string | undefined): OwnRule | undefined =>
-    rules.services.find((rule) => rule.name === id && rule.group === whose && rule.until);
+    findRules(rules, { name: id, group: whose, service: true }).find(({ until }) => until);
   const isAlways = own !== undefined || lists.some(({ schedules }) => !schedules?.length);
   return {
     isBlocked: own ? own.action === "block" : lists.length > 0,
@@ -99,7 +100,6 @@ export async function setServiceBlocks(
     const forEveryone = findLasting(rules, undefined, id);
     const isBlocked = forEveryone ? forEveryone.action === "block" : findLists(editor.config, group, id).length > 0;
     if (isBlocked !== isWanted) await api.setRule(target, isWanted ? "block" : "allow");
-    else if (rules.services.some((rule) => rule.name === id && rule.group === group))
-      await api.forgetRule(target, false);
+    else if (findRules(rules, target).length > 0) await api.forgetRule(target, false);
   }
 }
