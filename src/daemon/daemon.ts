@@ -50,7 +50,8 @@ export class Daemon {
   private readonly loading = new Mutex();
   private readonly applying = new Mutex();
   private filter: Filter;
-  private inForce: RulesInForce;
+  /** Ahead of `rulesInForce` until the next `apply` has ended. */
+  private loaded: RulesInForce;
   private configOrigin: ConfigOrigin;
   private checks = 0;
   private reloadFailures = 0;
@@ -63,7 +64,7 @@ export class Daemon {
     this.groupSupport = parts.groupSupport;
     this.options = options;
     this.filter = filter;
-    this.inForce = inForce;
+    this.loaded = inForce;
     this.pool = pool;
     this.configOrigin = configOrigin;
     this.recorder = new EventRecorder(this.network, options.observe, options.paths.stateDir, inForce.config.log);
@@ -92,11 +93,11 @@ export class Daemon {
   }
 
   get rulesInForce(): RulesInForce {
-    return this.inForce;
+    return this.packetFilter.applied.inForce;
   }
 
   get webConfig(): Config["web"] {
-    return this.inForce.config.web;
+    return this.loaded.config.web;
   }
 
   /** One of them is readable when `followKernel` has something to do. */
@@ -106,7 +107,8 @@ export class Daemon {
 
   status(): Status {
     this.packetFilter.readEvents();
-    const { options, filter, inForce, pool, reloadFailures, reloadError, warnings, banned } = this;
+    const { options, pool, reloadFailures, reloadError, warnings } = this;
+    const { filter, inForce, conditions, banned } = this.packetFilter.applied;
     const firewall = this.packetFilter.report();
     return reportStatus({
       options,
@@ -114,7 +116,7 @@ export class Daemon {
       inForce,
       pool,
       firewall,
-      isPaused: this.packetFilter.policy.conditions.paused,
+      isPaused: conditions.paused,
       omissions: this.omissions,
       staleFiles: [...findStaleConfig(options, this.configOrigin.text), ...findStaleLists(inForce)],
       findings: this.examine(),
@@ -133,7 +135,7 @@ export class Daemon {
   }
 
   household(): Household {
-    const { config, lists, catalogue, groupRules } = this.inForce;
+    const { config, lists, catalogue, groupRules } = this.rulesInForce;
     const devices = this.groupSupport.devices.list(groupRules, Date.now());
     return describeHousehold(
       Object.keys(config.groups),
@@ -159,21 +161,22 @@ export class Daemon {
         text = readCurrentConfig(options);
         const config = parseConfig(text, options.paths.config);
         wanted = resolveFilter(config, options);
-        inForce = await RulesInForce.load(options, config, { earlier: this.inForce });
+        inForce = await RulesInForce.load(options, config, { earlier: this.loaded });
       } catch (error) {
         this.reloadFailures++;
         this.reloadError = `the reload failed, and the old lists stay in force: ${describeError(error)}`;
         for (const line of this.reloadError.split("\n")) log.error(line);
         throw new UserError(this.reloadError);
       }
-      this.reloadError = undefined;
-      this.configOrigin = { text };
       const { filter, deferred } = reloadFilter(this.filter, wanted);
       if (deferred.length > 0 && !options.observe)
         log.warn(`a restart is needed for the new filter.${deferred.join(", filter.")}`);
       this.filter = filter;
       this.adopt(inForce);
-      await this.apply();
+      await this.apply().finally(() => {
+        this.reloadError = undefined;
+        this.configOrigin = { text };
+      });
       await this.takeUpSafeHosts();
       if (deferred.length === 0) await this.noteWorkingConfig(text);
       this.logShortcomings();
@@ -189,7 +192,7 @@ export class Daemon {
     try {
       pruneDownloads(
         options.paths.stateDir,
-        [...this.inForce.lists, ...this.inForce.catalogue.sources].map(({ source }) => source),
+        [...this.loaded.lists, ...this.loaded.catalogue.sources].map(({ source }) => source),
         Date.now(),
       );
     } catch (error) {
@@ -205,7 +208,7 @@ export class Daemon {
   /** After `block`, `pause`, `ban` and their kin. */
   rereadState(): Promise<void> {
     return this.loading.run(() => {
-      this.inForce = this.inForce.withFreshState();
+      this.loaded = this.loaded.withFreshState();
       return this.apply();
     });
   }
@@ -213,12 +216,12 @@ export class Daemon {
   /** Takes up one list, whatever state the config and the other lists are in. */
   rereadList(path: string): Promise<void> {
     return this.replaceLists(async () => {
-      const inForce = await this.inForce.withFreshList(path);
+      const inForce = await this.loaded.withFreshList(path);
       const fresh = inForce.lists.find(
-        (list, index) => list.source.path === path && list.identity !== this.inForce.lists[index].identity,
+        (list, index) => list.source.path === path && list.identity !== this.loaded.lists[index].identity,
       );
-      if (!fresh && inForce.catalogue === this.inForce.catalogue) return;
-      this.inForce = inForce;
+      if (!fresh && inForce.catalogue === this.loaded.catalogue) return;
+      this.loaded = inForce;
       await this.apply();
       if (fresh && !fresh.failure) log.info(`list ${fresh.source.name} was updated: ${fresh.rules} rules`);
     });
@@ -227,7 +230,7 @@ export class Daemon {
   async exempt(host: string, duration: number): Promise<void> {
     this.exemptions.set(host, duration);
     await this.apply();
-    if (duration <= 0 || !this.inForce.hasAddresses) return;
+    if (duration <= 0 || !this.loaded.hasAddresses) return;
     await this.exemptions.resolve(host);
     await this.apply();
   }
@@ -243,10 +246,10 @@ export class Daemon {
     this.packetFilter.check();
     this.updater.check();
     this.recorder.check();
-    this.groupSupport.check(this.inForce.groupRules);
+    this.groupSupport.check(this.loaded.groupRules);
     this.warningLog.note(this.examine(), this.pool);
     if (++this.checks % RETRY_PERIOD === 0 && !this.loading.isBusy)
-      for (const { source, failure } of this.inForce.lists) if (failure) this.rereadList(source.path).catch(() => {});
+      for (const { source, failure } of this.loaded.lists) if (failure) this.rereadList(source.path).catch(() => {});
     if (this.applying.isBusy) return;
     void (this.packetFilter.isBehind(this.gatherInputs()) ? this.apply() : this.packetFilter.followRequirements());
   }
@@ -259,14 +262,14 @@ export class Daemon {
 
   private get banned(): Prefix[] {
     const now = Date.now();
-    return this.inForce.state.bans
+    return this.loaded.state.bans
       .filter((ban) => isBanned(ban, now))
       .map(({ address }) => parsePrefix(address) as Prefix);
   }
 
   /** What the owner has asked for, and we filter without. */
   private get omissions(): string[] {
-    const files = [...this.inForce.unreadable.values()].map((failure) => `it runs without a file: ${failure}`);
+    const files = [...this.rulesInForce.unreadable.values()].map((failure) => `it runs without a file: ${failure}`);
     const { problem } = this.configOrigin;
     return problem ? [problem, ...files] : files;
   }
@@ -275,13 +278,13 @@ export class Daemon {
   private get warnings(): string[] {
     const { observe } = this.options;
     const isUnenforced =
-      (observe || this.filter.firewall === "none") && (this.banned.length > 0 || this.inForce.hasAddresses);
+      (observe || this.filter.firewall === "none") && (this.banned.length > 0 || this.loaded.hasAddresses);
     const when = observe ? "while it only observes" : "without firewall rules of our own";
     return [
-      ...this.inForce.warnings,
+      ...this.loaded.warnings,
       ...(isUnenforced ? [`bans and listed addresses are not enforced ${when}.`] : []),
       ...(this.recorder.problem ? [this.recorder.problem] : []),
-      ...this.groupSupport.findWarnings(this.inForce.groupRules, Date.now()),
+      ...this.groupSupport.findWarnings(this.loaded.groupRules, Date.now()),
     ];
   }
 
@@ -303,7 +306,7 @@ export class Daemon {
 
   private adopt(inForce: RulesInForce): void {
     const { log: logging, devices } = inForce.config;
-    this.inForce = inForce;
+    this.loaded = inForce;
     const copies = inForce.lists.map(({ source, modified }) => ({ source, hasCopy: modified !== undefined }));
     this.updater.setLists([...copies, ...inForce.catalogue.sources]);
     this.groupSupport.adopt(inForce.groupRules);
@@ -312,7 +315,7 @@ export class Daemon {
   }
 
   private gatherInputs(): Inputs {
-    const { filter, inForce, exemptions, banned } = this;
+    const { filter, loaded: inForce, exemptions, banned } = this;
     const [now, { groupRules }] = [Date.now(), inForce];
     const conditions = inForce.conditionsAt(now, this.groupSupport.findSurroundings(groupRules, exemptions.names));
     const restrictions = this.groupSupport.findRestrictions(groupRules, now);
@@ -321,7 +324,7 @@ export class Daemon {
 
   /** After an `apply`, which lets this machine look them up. */
   private async takeUpSafeHosts(): Promise<void> {
-    await this.groupSupport.lookUpSafeHosts(this.inForce.groupRules);
+    await this.groupSupport.lookUpSafeHosts(this.loaded.groupRules);
     if (this.packetFilter.isBehind(this.gatherInputs())) await this.apply();
   }
 

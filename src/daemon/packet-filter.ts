@@ -39,7 +39,9 @@ export interface Parts {
 
 /** The workers and the firewall together. `apply` brings both in line with new inputs. */
 export class PacketFilter {
-  policy: Policy;
+  /** Those of the last `apply` that has ended. Reports come from these, so that none is ahead of the kernel. */
+  applied: Inputs;
+  private policy: Policy;
   private readonly options: DaemonOptions;
   private readonly pool: WorkerPool;
   private readonly network: Network;
@@ -58,7 +60,7 @@ export class PacketFilter {
     this.network = network;
     this.firewall = firewall;
     this.recorder = recorder;
-    this.inputs = inputs;
+    this.inputs = this.applied = inputs;
     this.policy = new Policy(inputs.inForce.rules, inputs.conditions);
     recorder.findGroups = (client) => this.inputs.inForce.groupRules.namesOf(this.policy.groupsOf(client));
   }
@@ -96,31 +98,10 @@ export class PacketFilter {
   }
 
   /** One call at a time. When it resolves, every packet is judged by the new inputs. */
-  async apply(inputs: Inputs): Promise<void> {
-    const { filter, inForce, conditions, banned, downloading } = inputs;
-    const hasNewPolicy = inForce.rules !== this.policy.rules || !Bun.deepEquals(conditions, this.policy.conditions);
-    this.inputs = inputs;
-    if (hasNewPolicy) this.policy = new Policy(inForce.rules, conditions, this.policy.matcher);
-    await this.pool.update(this.describeForWorkers());
-    const { confinedQueue } = this.groupSupport;
-    if (confinedQueue !== undefined && inputs.restrictions.confined) await this.pool.confine(confinedQueue);
-    await this.followRequirements();
-    if (hasNewPolicy) {
-      this.readEvents(); // What was allowed under the old rules.
-      const cuts = await this.firewall?.cutBlocked(this.policy, filter.action === "reject", (keys) =>
-        this.pool.cut(keys),
-      );
-      for (const cut of cuts ?? []) this.recorder.noteCut(cut);
-    }
-    if (hasNewPolicy || this.isSweepDue || !Bun.deepEquals(inputs.restrictions, this.swept.restrictions))
-      await this.sweep();
-    const protection = findProtection(this.network.topology, inForce.config.bans.never);
-    const { gatewayMacs } = this.network;
-    await this.firewall?.applyAddresses(
-      { inForce, conditions, action: filter.action, banned, protection, downloading, gatewayMacs },
-      this.policy,
-      (address) => this.network.describeClient(address),
-    );
+  apply(inputs: Inputs): Promise<void> {
+    return this.enforce(inputs).finally(() => {
+      this.applied = inputs;
+    });
   }
 
   /** Cheap when nothing has changed. The kernel does not announce a change of br_netfilter's sysctls. */
@@ -151,6 +132,33 @@ export class PacketFilter {
 
   private get isSweepDue(): boolean {
     return this.groupSupport.answers !== undefined && performance.now() - this.swept.time > SWEEP_INTERVAL;
+  }
+
+  private async enforce(inputs: Inputs): Promise<void> {
+    const { filter, inForce, conditions, banned, downloading } = inputs;
+    const hasNewPolicy = inForce.rules !== this.policy.rules || !Bun.deepEquals(conditions, this.policy.conditions);
+    this.inputs = inputs;
+    if (hasNewPolicy) this.policy = new Policy(inForce.rules, conditions, this.policy.matcher);
+    await this.pool.update(this.describeForWorkers());
+    const { confinedQueue } = this.groupSupport;
+    if (confinedQueue !== undefined && inputs.restrictions.confined) await this.pool.confine(confinedQueue);
+    await this.followRequirements();
+    if (hasNewPolicy) {
+      this.readEvents(); // What was allowed under the old rules.
+      const cuts = await this.firewall?.cutBlocked(this.policy, filter.action === "reject", (keys) =>
+        this.pool.cut(keys),
+      );
+      for (const cut of cuts ?? []) this.recorder.noteCut(cut);
+    }
+    if (hasNewPolicy || this.isSweepDue || !Bun.deepEquals(inputs.restrictions, this.swept.restrictions))
+      await this.sweep();
+    const protection = findProtection(this.network.topology, inForce.config.bans.never);
+    const { gatewayMacs } = this.network;
+    await this.firewall?.applyAddresses(
+      { inForce, conditions, action: filter.action, banned, protection, downloading, gatewayMacs },
+      this.policy,
+      (address) => this.network.describeClient(address),
+    );
   }
 
   private async sweep(): Promise<void> {

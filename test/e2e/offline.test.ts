@@ -1,4 +1,5 @@
 import { expect, test } from "bun:test";
+import { chmodSync, existsSync, rmSync } from "node:fs";
 import { CLIENT, OTHER, ROUTER, SERVER } from "../lab/lab.ts";
 import { ALLOWED, startWeb, visit } from "../lab/servers.ts";
 import { Stream } from "../lab/stream.ts";
@@ -110,5 +111,37 @@ describeWith(LAB, "offline and online", () => {
     });
     await reconfigure("");
     await until("the rules to go", async () => !/offline/i.test(await suite.router.ruleset()));
+  });
+
+  test("status and devices tell of a change only once the kernel has it", async () => {
+    const files = suite.daemon.scratch;
+    const [hold, held] = [files.file("hold"), files.file("held")];
+    for (const tool of ["nft", "iptables-restore", "ip6tables-restore"]) {
+      const script = `#!/bin/sh\ncase "$*" in *list*) ;; *) while [ -e ${hold} ]; do touch ${held}; sleep 0.05; done ;; esac
+        exec ${Bun.which(tool)} "$@"\n`;
+      chmodSync(files.write(`bin/${tool}`, script), 0o755);
+    }
+    await suite.daemon.stop();
+    const daemon = await suite.router.filter(files, [], { env: { PATH: `${files.file("bin")}:${process.env.PATH}` } });
+    const look = async () => ({
+      traffic: await reach(suite.client),
+      status: (await daemon.status()).offline.length > 0,
+      devices: Boolean((await daemon.cli("devices", "--json")).rows().find(({ mac }) => mac === CLIENT.mac).offline),
+    });
+    const online = { traffic: "served", status: false, devices: false };
+    const offline = { traffic: "refused", status: true, devices: true };
+    for (const [command, before, after] of [
+      ["offline", online, offline],
+      ["online", offline, online],
+    ]) {
+      rmSync(held, { force: true });
+      files.write("hold", "");
+      const ordered = daemon.cli(command, "kids");
+      const meanwhile = await until("the new rules to wait", () => existsSync(held))
+        .then(look)
+        .finally(() => rmSync(hold));
+      await ordered;
+      expect([meanwhile, await look()]).toEqual([before, after]);
+    }
   });
 });
