@@ -274,6 +274,8 @@ describeWith([...LAB, "chromium"], "the page in Chromium", () => {
     expect(await user.text()).not.toContain("n119.");
     await user.tap("Show new entries");
     await user.sees("n119.tracker.example");
+    await user.tap("Home", "Log"); // Entries that came in several polls add up to more than a page.
+    await user.sees("Show older entries");
     await looksRight("log");
     expect(await user.text()).not.toContain("n0.tracker.example");
     await user.tap("Show older entries");

@@ -35,13 +35,24 @@ export class PageUser {
     return this.browser.evaluate("document.body.innerText");
   }
 
-  sees(pattern) {
-    const matches = (text) => (typeof pattern === "string" ? text.includes(pattern) : pattern.test(text));
-    return this.waitFor(pattern, async () => matches(await this.text()));
+  /** A poll can show a part of a change that is under way, so only the text of a page that is not busy counts. */
+  waitForText(what, matches) {
+    return this.waitFor(what, async () => {
+      const text = await this.browser.evaluate(
+        '!document.querySelector("[aria-busy=true]") && document.body.innerText',
+      );
+      return text && matches(text);
+    });
   }
 
-  seesNo(text) {
-    return this.waitFor(`no "${text}"`, async () => !(await this.text()).includes(text));
+  sees(pattern) {
+    return this.waitForText(pattern, (text) =>
+      typeof pattern === "string" ? text.includes(pattern) : pattern.test(text),
+    );
+  }
+
+  seesNo(words) {
+    return this.waitForText(`no "${words}"`, (text) => !text.includes(words));
   }
 
   /** It taps only where nothing else covers the control, and once that has stopped moving. */
@@ -117,9 +128,7 @@ export class PageUser {
 
   /** What axe-core finds, and what is wider than the screen: on a desktop in the light, and on a phone in the dark. */
   async findFaults(title) {
-    await this.waitFor("the page to be idle", () =>
-      this.browser.evaluate('!document.querySelector("[aria-busy=true]")'),
-    );
+    await this.waitForText("the page to be idle", Boolean);
     if (!(await this.browser.evaluate("'axe' in window"))) await this.browser.evaluate(readFileSync(AXE, "utf8"));
     const faults = [];
     for (const [screen, scheme] of [
