@@ -16,6 +16,27 @@ function findControl(name) {
   );
 }
 
+/** Runs in the page. Gives the control's middle if nothing covers it, and lets no click through to anything else. */
+function aimAt(control) {
+  control.scrollIntoView({ block: "nearest" });
+  const { left, top, width, height } = control.getBoundingClientRect();
+  const [x, y] = [left + width / 2, top + height / 2];
+  if (!control.contains(document.elementFromPoint(x, y))) {
+    control.scrollIntoView({ block: "center" });
+    return false;
+  }
+  const aim = new AbortController();
+  const onClick = (event) => {
+    aim.hasHit ||= control.contains(event.target);
+    if (aim.hasHit) return;
+    event.preventDefault();
+    event.stopPropagation();
+  };
+  addEventListener("click", onClick, { capture: true, signal: aim.signal });
+  window.aim = aim;
+  return { x, y };
+}
+
 export class PageUser {
   browser;
 
@@ -55,27 +76,16 @@ export class PageUser {
     return this.waitForText(`no "${words}"`, (text) => !text.includes(words));
   }
 
-  /** It taps only where nothing else covers the control, and once that has stopped moving. */
+  /** The page can move between aim and tap, as an answer comes in. Such a tap does nothing, and is made again. */
   async tap(...names) {
-    const locate = (control) => {
-      control.scrollIntoView({ block: "nearest" });
-      const { left, top, width, height } = control.getBoundingClientRect();
-      const [x, y] = [left + width / 2, top + height / 2];
-      if (control.contains(document.elementFromPoint(x, y))) return { x, y };
-      control.scrollIntoView({ block: "center" });
-      return false;
-    };
-    for (const name of names) {
-      let last = false;
-      const point = await this.waitFor(`"${name}" to be in reach`, async () => {
-        const earlier = last;
-        await this.browser.evaluate("new Promise(requestAnimationFrame)");
-        last = await this.withControl(name, locate);
-        return Bun.deepEquals(earlier, last) && last;
+    for (const name of names)
+      await this.waitFor(`a tap to reach "${name}"`, async () => {
+        const point = await this.withControl(name, aimAt);
+        if (!point) return false;
+        for (const type of ["mousePressed", "mouseReleased"])
+          await this.browser.send("Input.dispatchMouseEvent", { type, ...point, button: "left", clickCount: 1 });
+        return this.browser.evaluate("aim.abort(), aim.hasHit");
       });
-      for (const type of ["mousePressed", "mouseReleased"])
-        await this.browser.send("Input.dispatchMouseEvent", { type, ...point, button: "left", clickCount: 1 });
-    }
     await this.browser.send("Input.dispatchMouseEvent", { type: "mouseMoved", x: 0, y: 0 });
   }
 
