@@ -16,6 +16,13 @@ const BINARIES: [offset: number, magic: string, what: string, remedy: string][] 
 /** Any tag at the start, or a page's first tag after some lines of text, such as a server's warnings. */
 const MARKUP = /^\s*<([!?]|[a-z][a-z\d]*[\s>/])|[\r\n][ \t]*<(!doctype html|html[\s>])/i;
 const OTHER_EDITION = "Use its publisher's hosts, domains or Adblock edition, or put the names one to a line";
+/** What most lines of such a file are like. */
+const TYPICAL_LINES: [line: RegExp, what: string][] = [
+  [/^ip dns static add /, "a RouterOS script"],
+  [/^(alert|drop|reject|pass) \w+ \S+ \S+ (->|<>) /, "a file of rules for Snort or Suricata"],
+  [/^zone\s+"[^"]+"\s*(in\s*)?\{/i, "a part of BIND's named.conf"],
+  [/^address \/[^/\s]+\//, "a part of SmartDNS's configuration"],
+];
 const YAML_LINE = /^(-(\s|$)|["']?[\w.-]+["']?:(\s|$))/;
 
 /** Why a file that begins so cannot be read as lines at all, if it cannot. */
@@ -40,6 +47,8 @@ function nameForeignText(start: string, lines: readonly string[]): string | unde
   if (/^\s*(#!\s*\/|@echo off)/i.test(start)) return "a script";
   if (/^\s*(var|function|const|let)\s+[\w$]+\s*[=(]/m.test(start)) return "a script, such as a PAC file";
   if (lines.some((line) => /^\/ip(v6)?[ /](dns|firewall)\b/.test(line))) return "a RouterOS script";
+  for (const [typical, what] of TYPICAL_LINES)
+    if (lines.filter((line) => typical.test(line)).length > lines.length / 2) return what;
   if (lines[0] === "msFilterList") return "an Internet Explorer tracking protection list";
   const yaml = lines.filter((line) => YAML_LINE.test(line));
   // A short list under a few lines such as "Title: Ads" has neither items nor nesting.

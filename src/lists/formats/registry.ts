@@ -1,6 +1,7 @@
 import type { Format, FormatName } from "../format.ts";
 import { acl } from "./acl.ts";
-import { csv, findLayout } from "./csv.ts";
+import { csv } from "./csv.ts";
+import { findLayout } from "./csv-layout.ts";
 import { dnscrypt } from "./dnscrypt.ts";
 import { dnsmasq } from "./dnsmasq.ts";
 import { adblock, hosts, plain, regex, squid, wildcard } from "./mixed.ts";
@@ -53,6 +54,8 @@ export function guessFormat(start: string, lines: readonly string[]): Format {
   }
   const [best] = [...votes].reduce((leader, next) => (next[1] > leader[1] ? next : leader));
   if ((best === hosts || BARE_NAMES.includes(best)) && findLayout(start)) return csv;
+  // Under a heading such as "type", a row that begins with "domain," is no rule of Surge's.
+  if (best === surge && findLayout(start)?.typeColumn !== undefined) return csv;
   // Only the formats that people mix read hosts lines and Adblock rules.
   if (!BARE_NAMES.includes(best) || votes.has(hosts) || votes.has(adblock)) return best;
   const isTold = ({ telltale }: Format): boolean =>
