@@ -23,8 +23,8 @@ export interface Sink {
   skip(reason: string): void;
   /** About the whole list. */
   warn(text: string): void;
-  /** A parser's last word. `widen` makes the rules for exactly a name cover all below it too. */
-  atEnd?: (widen: (name: string) => void) => void;
+  /** A parser's last word. `widen` makes the rules for exactly a name cover all below it too, if any. */
+  atEnd?: (widen: (name: string) => boolean) => void;
 }
 
 /** A line that is `before`, a domain with a dot in it, and `after`. The loader reads these without making strings. */

@@ -83,14 +83,16 @@ export class NameTableBuilder {
     return { buckets, low, high, rules };
   }
 
-  /** In the table that `build` has made, the rules for exactly this name come to cover all below it too. */
-  widen(table: NameTable, name: string): void {
+  /** In a built table, the rules for exactly this name come to cover all below it too. False if it has none. */
+  widen(table: NameTable, name: string): boolean {
     const { batch } = this;
     fingerprintBytes(this.key, Buffer.from(name, "latin1"), 0, name.length, batch, 0);
-    for (let at = findEntry(table, batch[0], batch[1]); at >= 0; at = findEntry(table, batch[0], batch[1], at + 1)) {
+    const first = findEntry(table, batch[0], batch[1]);
+    for (let at = first; at >= 0; at = findEntry(table, batch[0], batch[1], at + 1)) {
       const rule = table.rules[at];
       if (ruleScope(rule) === Scope.exact) table.rules[at] = packRule(ruleLine(rule), ruleEffect(rule), Scope.subtree);
     }
+    return first >= 0;
   }
 
   private chunkOf(entry: number): ArrayBuffer {

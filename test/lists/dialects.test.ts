@@ -171,6 +171,8 @@ test.each([
   ["||b.example^\nb.example##.a\nb.example##.b", []],
   ["127.0.0.1 localhost\n::1 localhost\n0.0.0.0 b.example", []],
   ["b.example\ninclude:more", [/includes other files/]],
+  ['local-zone: "a.example" redirect\nlocal-zone: "b.example" static', [/redirect zone.* 1, such as a\.example/]],
+  ['local-data: "a.example A 0.0.0.0"\nlocal-zone: "a.example" redirect', []],
   ["a.example,b.example", [/columns 1 and 2/]],
   ['Domain,Note\na.example,"5 inch\nb.example,x', [/quote is not closed/]],
 ])("warnings for %j", async (text, warnings) => {

@@ -21,7 +21,11 @@ export const unbound: Format = {
     const redirected = new Set<string>();
     // For those whose data came first.
     sink.atEnd = (widen) => {
-      for (const name of redirected) widen(name);
+      const bare = [...redirected].filter((name) => !widen(name));
+      if (bare.length > 0)
+        sink.warn(
+          `a redirect zone without an address gives no rule, and it has ${bare.length}, such as ${bare[0]}. To block one, make it "static".`,
+        );
     };
     const readStatement = (line: string): void => {
       const zone = ZONE.exec(line);
