@@ -23,7 +23,7 @@ export interface Sink {
   skip(reason: string): void;
   /** About the whole list. */
   warn(text: string): void;
-  /** A parser's last word. `widen` makes the rules for exactly a name cover all below it too, if any. */
+  /** A parser's last word. `widen` makes the rules for exactly a name cover all below it too, and is false for none. */
   atEnd?: (widen: (name: string) => boolean) => void;
 }
 
