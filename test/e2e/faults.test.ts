@@ -119,7 +119,7 @@ describeWith(LAB, "faults, with traffic running", () => {
     await using frozen = await freezeThreads([await findPacketThread(filter.pid)]);
     for (let count = 0; count < 200; count++) near.send(datagram);
     const [{ waiting }] = suite.router.queues;
-    expect(await far.wait("in", 20)).toBe(mode === "open");
+    expect(await far.wait("in", mode === "open" ? undefined : 20)).toBe(mode === "open");
     await frozen.stop();
     await until("the queue to drain", () => suite.router.queues[0].waiting === 0);
     expect(await blocked()).toBe("reset");

@@ -62,7 +62,7 @@ describeWith([...LAB, "gtlsclient", "gtlsserver"], "QUIC", () => {
     for (const name of [BLOCKED, ALLOWED]) {
       const { near, far } = await pair();
       const flight = quicFlight(name);
-      expect(await suite.router.countQueued(() => near.set("segment", 1200).send(bytes(...flight)))).toBe(1);
+      expect(await suite.router.countQueued(() => near.set("segment", 1200).send(bytes(...flight)), 1)).toBe(1);
       if (name === ALLOWED) expect([await far.receive(), await far.receive()]).toEqual(flight);
       else expect([await near.receive(), await far.receive(50)]).toEqual(["ECONNREFUSED", "TIMEOUT"]);
     }
@@ -79,7 +79,7 @@ describeWith([...LAB, "gtlsclient", "gtlsserver"], "QUIC", () => {
     const { near, far } = await pair();
     await using frozen = await freezeThreads([await findPacketThread(suite.daemon.pid)]);
     for (const datagram of quicFlight(ALLOWED)) near.send(datagram);
-    expect(suite.router.queues[0].waiting).toBe(2);
+    await until("both to wait", () => suite.router.queues[0].waiting === 2);
     await frozen.stop();
     const senders = [];
     for (const _ of [1, 2]) senders.push([(await far.receive()).length, far.peer.toString("hex")]);

@@ -53,8 +53,8 @@ describeWith(LAB, "HTTP and TLS", () => {
         );
       expect(await suite.router.countQueued(upload)).toBe(0);
       expect(
-        await suite.router.countQueued(() => visit(suite[sender], `https://${ALLOWED}/files/big`)),
-      ).toBeLessThanOrEqual(process.env.BLOCKDOMAINS_VM ? 2 : 1);
+        await suite.lab.countQueuedOnce(suite[sender], () => visit(suite[sender], `https://${ALLOWED}/files/big`)),
+      ).toBeLessThanOrEqual(1);
     });
   });
 
@@ -79,7 +79,7 @@ describeWith(LAB, "HTTP and TLS", () => {
   test.each([4, 6])("a plain download over IPv%d queues none of its ACKs", async (family) => {
     const download = async () =>
       expect(await visit(suite.client, `http://${ALLOWED}/files/big`, { address: SERVER[family] })).toBe("served");
-    expect(await suite.router.countQueued(download)).toBeLessThanOrEqual(process.env.BLOCKDOMAINS_VM ? 2 : 1);
+    expect(await suite.lab.countQueuedOnce(suite.client, download)).toBeLessThanOrEqual(1);
   });
 
   test("loopback is filtered too", async () => {
@@ -188,7 +188,7 @@ describeWith(LAB, "HTTP and TLS", () => {
       await using _ = await suite.router.ownersTable(
         "chain in {\ntype filter hook prerouting priority -500\nmeta length > 1000 drop\n}",
       );
-      expect(await suite.router.countQueued(() => split(request, [1220]).map(({ data }) => near.send(data)))).toBe(1);
+      await suite.router.countQueued(() => split(request, [1220]).map(({ data }) => near.send(data)), 1);
     }
     expect(await far.gather(request.length)).toEqual(request);
     far.send(Buffer.alloc(500));

@@ -196,12 +196,20 @@ export class Host {
     return rows.map((row) => ({ number: row[0], waiting: row[2], total: row[7] }));
   }
 
-  /** How many packets went to the queue during `work`. */
-  async countQueued(work) {
+  /** How many packets went to the queue during `work`. A send can return before that, so it waits for `atLeast`. */
+  async countQueued(work, atLeast = 0) {
     const total = () => this.queues.reduce((sum, queue) => sum + queue.total, 0);
     const before = total();
     await work();
+    await until("packets to be queued", () => total() - before >= atLeast);
     return total() - before;
+  }
+
+  get retransmissions() {
+    const [names, values] = this.proc("snmp")
+      .match(/^Tcp:.*/gm)
+      .map((line) => line.split(" "));
+    return Number(values[names.indexOf("RetransSegs")]);
   }
 
   ruleset() {
@@ -314,6 +322,12 @@ export class Lab {
   async udpPair(host = this.client, { address = SERVER[4], port = ++lastUdpPort, via = address } = {}) {
     const far = this.server.socket("udp", address).bind(address, port);
     return { near: await host.connect(via, port, "udp"), far };
+  }
+
+  /** The router's count, less what `sender` sent again because a busy machine kept it waiting. */
+  async countQueuedOnce(sender, work) {
+    const before = sender.retransmissions;
+    return (await this.router.countQueued(work)) - (sender.retransmissions - before);
   }
 
   /** From now on the client and the router send no segment to the server twice within a test's patience. */
