@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { chmodSync } from "node:fs";
+import { wrapFirewallTools } from "../lab/firewall-tools.ts";
 import { FAR, SERVER, UPLINK } from "../lab/lab.ts";
 import { ALLOWED, answer, BLOCKED, startWeb, visit } from "../lab/servers.ts";
 import { Stream } from "../lab/stream.ts";
@@ -189,15 +189,13 @@ describeWith(LAB, "the state in the connection mark", () => {
 
   test("it is the fallback where labels are refused, and doctor points out a rule that touches its bits", async () => {
     const files = suite.files();
-    for (const tool of ["nft", "iptables-restore", "ip6tables-restore"]) {
-      const script = `#!/bin/sh\ncase "$*" in *list*) exec ${Bun.which(tool)} "$@" ;; esac\nrules=$(cat)
+    const env = wrapFirewallTools(
+      files,
+      (tool) => `rules=$(cat)
         case $rules in *"ct label"* | *connlabel*) echo "Operation not supported" >&2; exit 1 ;; esac
-        printf '%s\\n' "$rules" | ${Bun.which(tool)} "$@"\n`;
-      chmodSync(files.write(`bin/${tool}`, script), 0o755);
-    }
-    await using filter = await suite.router.filter(files, [], {
-      env: { PATH: `${files.file("bin")}:${process.env.PATH}` },
-    });
+        printf '%s\\n' "$rules" | ${tool} "$@"`,
+    );
+    await using filter = await suite.router.filter(files, [], { env });
     expect(await verdicts()).toEqual(["reset", "served"]);
     expect(markOf((await Stream.open(suite.lab, suite.client, "tls", ALLOWED)).port)).toBe(0x02000000);
     expect(await filter.doctor()).toEqual({ code: 0 });

@@ -1,5 +1,6 @@
 import { expect, test } from "bun:test";
-import { chmodSync, existsSync, rmSync } from "node:fs";
+import { existsSync, rmSync } from "node:fs";
+import { wrapFirewallTools } from "../lab/firewall-tools.ts";
 import { CLIENT, OTHER, ROUTER, SERVER } from "../lab/lab.ts";
 import { ALLOWED, startWeb, visit } from "../lab/servers.ts";
 import { Stream } from "../lab/stream.ts";
@@ -116,13 +117,12 @@ describeWith(LAB, "offline and online", () => {
   test("status and devices tell of a change only once the kernel has it", async () => {
     const files = suite.daemon.scratch;
     const [hold, held] = [files.file("hold"), files.file("held")];
-    for (const tool of ["nft", "iptables-restore", "ip6tables-restore"]) {
-      const script = `#!/bin/sh\ncase "$*" in *list*) ;; *) while [ -e ${hold} ]; do touch ${held}; sleep 0.05; done ;; esac
-        exec ${Bun.which(tool)} "$@"\n`;
-      chmodSync(files.write(`bin/${tool}`, script), 0o755);
-    }
+    const env = wrapFirewallTools(
+      files,
+      (tool) => `while [ -e ${hold} ]; do touch ${held}; sleep 0.05; done; exec ${tool} "$@"`,
+    );
     await suite.daemon.stop();
-    const daemon = await suite.router.filter(files, [], { env: { PATH: `${files.file("bin")}:${process.env.PATH}` } });
+    const daemon = await suite.router.filter(files, [], { env });
     const look = async () => ({
       traffic: await reach(suite.client),
       status: (await daemon.status()).offline.length > 0,

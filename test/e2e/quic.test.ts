@@ -34,7 +34,7 @@ describeWith([...LAB, "gtlsclient", "gtlsserver"], "QUIC", () => {
     };
     expect(await fetch(ALLOWED)).toContain("[:status: 200]");
     // This client takes no notice of ICMP, so we ask its kernel whether that came.
-    const unreachables = () => Number(/^Icmp: \d+ \d+ \d+ (\d+)/m.exec(suite.client.proc("snmp"))[1]);
+    const unreachables = () => suite.client.snmp("Icmp", "InDestUnreachs");
     expect(unreachables()).toBe(0);
     expect(await fetch(BLOCKED)).not.toContain("Received packet");
     expect(unreachables()).toBeGreaterThan(0);

@@ -205,11 +205,13 @@ export class Host {
     return total() - before;
   }
 
-  get retransmissions() {
+  /** A counter of /proc/net/snmp. */
+  snmp(protocol, counter) {
     const [names, values] = this.proc("snmp")
-      .match(/^Tcp:.*/gm)
-      .map((line) => line.split(" "));
-    return Number(values[names.indexOf("RetransSegs")]);
+      .split("\n")
+      .map((line) => line.split(" "))
+      .filter(([label]) => label === `${protocol}:`);
+    return Number(values[names.indexOf(counter)]);
   }
 
   ruleset() {
@@ -326,8 +328,9 @@ export class Lab {
 
   /** The router's count, less what `sender` sent again because a busy machine kept it waiting. */
   async countQueuedOnce(sender, work) {
-    const before = sender.retransmissions;
-    return (await this.router.countQueued(work)) - (sender.retransmissions - before);
+    const resent = () => sender.snmp("Tcp", "RetransSegs");
+    const before = resent();
+    return (await this.router.countQueued(work)) - (resent() - before);
   }
 
   /** From now on the client and the router send no segment to the server twice within a test's patience. */
