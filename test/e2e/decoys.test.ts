@@ -55,8 +55,9 @@ describeWith(LAB, "apps against filters", () => {
   });
 
   test("an honest client queues its hello, and nothing after the server's first byte", async () => {
+    await suite.lab.forbidRetransmission();
     const { near, far } = await suite.lab.pair();
-    const queued = await suite.lab.countQueuedOnce(suite.client, async () => {
+    const queued = await suite.router.countQueued(async () => {
       for (const [from, to, data] of [
         [near, far, tlsHello(ALLOWED)],
         [far, near, bytes("x")],
@@ -66,6 +67,6 @@ describeWith(LAB, "apps against filters", () => {
         expect(await to.receive()).toEqual(data);
       }
     });
-    expect(queued).toBeLessThanOrEqual(1);
+    expect(queued).toBe(1);
   });
 });
